@@ -11,8 +11,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/testutil/check"
-	"github.com/quire-backup/quire/internal/testutil/vectors"
+	"github.com/quire-backup/quire/internal/dev/check"
+	"github.com/quire-backup/quire/internal/dev/vectors"
 )
 
 var methods = []crypt.Compression{crypt.None, crypt.Deflate, crypt.Zstd}

@@ -20,8 +20,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/testutil/check"
-	"github.com/quire-backup/quire/internal/testutil/vectors"
+	"github.com/quire-backup/quire/internal/dev/check"
+	"github.com/quire-backup/quire/internal/dev/vectors"
 )
 
 func labelOf(path string, contents []byte) crypt.Label {

@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/testutil/check"
-	"github.com/quire-backup/quire/internal/testutil/vectors"
+	"github.com/quire-backup/quire/internal/dev/check"
+	"github.com/quire-backup/quire/internal/dev/vectors"
 )
 
 var cheap = crypt.Cost{Time: 1, MemoryKiB: 8, Threads: 1}

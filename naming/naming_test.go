@@ -9,7 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/quire-backup/quire/internal/objname"
+	"github.com/quire-backup/quire/internal/transfer/contract"
 	"github.com/quire-backup/quire/naming"
 )
 

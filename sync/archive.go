@@ -7,10 +7,10 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/quire-backup/quire/internal/extract"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/tarstream"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/engine/restore"
+	"github.com/quire-backup/quire/internal/tree/extract"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 const (

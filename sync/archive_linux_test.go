@@ -13,8 +13,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/quire-backup/quire/internal/pack"
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	"github.com/quire-backup/quire/internal/dev/testtree"
+	"github.com/quire-backup/quire/internal/vault/packfile"
 	"github.com/quire-backup/quire/sync"
 )
 

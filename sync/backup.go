@@ -11,12 +11,12 @@ import (
 	"strings"
 
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/capture"
-	"github.com/quire-backup/quire/internal/fetch"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/ignore"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/scan"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/engine/backup"
+	"github.com/quire-backup/quire/internal/tree/pattern"
+	"github.com/quire-backup/quire/internal/tree/scan"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 // BackupOptions says what a backup takes. The zero value takes everything but what

@@ -9,13 +9,13 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/quire-backup/quire/internal/capture"
-	"github.com/quire-backup/quire/internal/fetch"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/layout"
-	"github.com/quire-backup/quire/internal/ledger"
-	"github.com/quire-backup/quire/internal/shell"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/shell"
+	"github.com/quire-backup/quire/internal/engine/backup"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 // findParent picks the folder's newest revision that can be read.

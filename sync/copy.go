@@ -11,14 +11,14 @@ import (
 	"sync"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/buffer"
-	"github.com/quire-backup/quire/internal/fetch"
-	"github.com/quire-backup/quire/internal/flow"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/layout/files"
-	"github.com/quire-backup/quire/internal/ledger"
-	"github.com/quire-backup/quire/internal/pack"
+	"github.com/quire-backup/quire/internal/base/bufpool"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/upload"
+	"github.com/quire-backup/quire/internal/vault/layout/files"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/packfile"
 )
 
 // CopyOptions says how to copy. The fields are those of Options.

@@ -9,7 +9,7 @@ import (
 	"io"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/fetch"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 // checkExtends lets an object replace a shorter one only if no byte is lost by that. Objects

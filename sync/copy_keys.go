@@ -8,10 +8,10 @@ import (
 	"slices"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/keystore"
-	"github.com/quire-backup/quire/internal/ledger"
-	"github.com/quire-backup/quire/internal/memory"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/keystore"
+	"github.com/quire-backup/quire/internal/vault/lastseen"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 )
 
 // keyPlan is the key objects to send, in order.

@@ -9,10 +9,10 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/keystore"
-	"github.com/quire-backup/quire/internal/layout/files"
-	"github.com/quire-backup/quire/internal/ledger"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/keystore"
+	"github.com/quire-backup/quire/internal/vault/layout/files"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 )
 
 const createAttempts = 6

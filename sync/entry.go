@@ -4,7 +4,7 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/quire-backup/quire/internal/index"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 // Revision is one state of one folder.

@@ -4,8 +4,8 @@ import (
 	"context"
 
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/capture"
-	"github.com/quire-backup/quire/internal/index"
+	"github.com/quire-backup/quire/internal/engine/backup"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 // Keyring gives a test the keys with which to forge authentic objects.

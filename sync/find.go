@@ -6,9 +6,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/ignore"
-	"github.com/quire-backup/quire/internal/index"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/tree/pattern"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 // Match is a path that Find found, in the newest revision that has it.

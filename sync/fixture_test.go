@@ -15,10 +15,10 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/local"
-	"github.com/quire-backup/quire/internal/layout/files"
-	"github.com/quire-backup/quire/internal/pack"
-	"github.com/quire-backup/quire/internal/testutil/tree"
-	"github.com/quire-backup/quire/internal/tuning"
+	"github.com/quire-backup/quire/internal/dev/testtree"
+	"github.com/quire-backup/quire/internal/vault/layout/files"
+	"github.com/quire-backup/quire/internal/vault/packfile"
+	"github.com/quire-backup/quire/internal/vault/tuning"
 	"github.com/quire-backup/quire/sync"
 )
 

@@ -15,8 +15,8 @@ import (
 	"golang.org/x/crypto/chacha20poly1305"
 
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/record"
-	"github.com/quire-backup/quire/internal/testutil/check"
+	"github.com/quire-backup/quire/internal/dev/check"
+	"github.com/quire-backup/quire/internal/vault/framing"
 	"github.com/quire-backup/quire/sync"
 )
 

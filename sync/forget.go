@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/ledger"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 )
 
 // ForgetOptions says which revisions to forget: the named ones, or those that no rule keeps.

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	"github.com/quire-backup/quire/internal/dev/testtree"
 	"github.com/quire-backup/quire/sync"
 )
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	"github.com/quire-backup/quire/internal/dev/testtree"
 	"github.com/quire-backup/quire/sync"
 )
 

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/quire-backup/quire/internal/fetch"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/ledger"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 // Version is one row of a history.

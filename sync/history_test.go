@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/quire-backup/quire/internal/hint"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/sync"
 )
 

@@ -8,10 +8,10 @@ import (
 	"sync"
 
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/fetch"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/ledger"
-	"github.com/quire-backup/quire/internal/pages"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/pagestore"
 )
 
 // errOvertaken is a run that must start again, because what it built on may be gone.

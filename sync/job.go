@@ -4,14 +4,14 @@ import (
 	"context"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/cache"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/layout"
-	"github.com/quire-backup/quire/internal/layout/files"
-	"github.com/quire-backup/quire/internal/layout/packs"
-	"github.com/quire-backup/quire/internal/ledger"
-	"github.com/quire-backup/quire/internal/pack"
-	"github.com/quire-backup/quire/internal/pages"
+	"github.com/quire-backup/quire/internal/vault/cache"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/layout/files"
+	"github.com/quire-backup/quire/internal/vault/layout/packs"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/packfile"
+	"github.com/quire-backup/quire/internal/vault/pagestore"
 )
 
 // job is one look at the vault: a listing of its ledger, and the means to read what that names.

@@ -11,8 +11,8 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/keystore"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/keystore"
 )
 
 const (

@@ -7,9 +7,9 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/keystore"
-	"github.com/quire-backup/quire/internal/ledger"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/keystore"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 )
 
 // spareFault says what is wrong with the key file's record, if anything.

@@ -11,11 +11,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/ledger"
-	"github.com/quire-backup/quire/internal/shell"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/shell"
 	"github.com/quire-backup/quire/internal/suggest"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 // reading is one way to understand a path that a person typed.

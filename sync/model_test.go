@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	"github.com/quire-backup/quire/internal/dev/testtree"
 	"github.com/quire-backup/quire/sync"
 )
 

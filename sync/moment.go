@@ -10,10 +10,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/quire-backup/quire/internal/fetch"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/ledger"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 	"github.com/quire-backup/quire/internal/when"
 )
 

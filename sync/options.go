@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/quire-backup/quire/internal/shell"
+	"github.com/quire-backup/quire/internal/base/shell"
 )
 
 // The layouts, which say where a vault keeps file contents.

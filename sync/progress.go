@@ -4,7 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/quire-backup/quire/internal/capture"
+	"github.com/quire-backup/quire/internal/engine/backup"
 )
 
 const progressEvery = 100 * time.Millisecond

@@ -8,9 +8,9 @@ import (
 	"slices"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/layout"
-	"github.com/quire-backup/quire/internal/ledger"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 )
 
 const (

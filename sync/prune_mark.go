@@ -7,12 +7,12 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/quire-backup/quire/internal/fetch"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/layout"
-	"github.com/quire-backup/quire/internal/ledger"
-	"github.com/quire-backup/quire/internal/pack"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/packfile"
 )
 
 // maxWaste is the share of unused bytes that may stay in packs, to save rewriting them.

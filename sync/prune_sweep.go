@@ -7,9 +7,9 @@ import (
 	"strings"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/keystore"
-	"github.com/quire-backup/quire/internal/layout/files"
-	"github.com/quire-backup/quire/internal/ledger"
+	"github.com/quire-backup/quire/internal/vault/keystore"
+	"github.com/quire-backup/quire/internal/vault/layout/files"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 )
 
 type leftoverKey struct {

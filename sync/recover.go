@@ -5,9 +5,9 @@ import (
 	"context"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/layout/files"
-	"github.com/quire-backup/quire/internal/layout/packs"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/layout/files"
+	"github.com/quire-backup/quire/internal/vault/layout/packs"
 )
 
 // RecoverOptions says what to recover.

@@ -12,9 +12,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/layout/files"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/layout/files"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 const lostAndFound = "lost+found"

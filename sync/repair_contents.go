@@ -10,12 +10,12 @@ import (
 	"slices"
 
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/capture"
-	"github.com/quire-backup/quire/internal/fetch"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/layout"
-	"github.com/quire-backup/quire/internal/ledger"
-	"github.com/quire-backup/quire/internal/scan"
+	"github.com/quire-backup/quire/internal/engine/backup"
+	"github.com/quire-backup/quire/internal/tree/scan"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 // healing stores contents again. In the packs layout the pieces keep their ids, and that is

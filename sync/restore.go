@@ -10,10 +10,10 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/quire-backup/quire/internal/extract"
-	"github.com/quire-backup/quire/internal/fsys"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/index"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/tree/extract"
+	"github.com/quire-backup/quire/internal/tree/syscalls"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 // RestoreOptions says what to restore, and where.

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/dev/testtree"
 	"github.com/quire-backup/quire/sync"
 )
 

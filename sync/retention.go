@@ -3,8 +3,8 @@ package sync
 import (
 	"time"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/ledger"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 )
 
 // Retention says which revisions of each folder to keep. One rule is enough to keep one.

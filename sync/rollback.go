@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/ledger"
-	"github.com/quire-backup/quire/internal/memory"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/lastseen"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 )
 
 // placeMemory says which vault was at the location. Its state is in ownMemory, so that

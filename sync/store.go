@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/hint"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 // Traffic is what has passed between this program and a vault's storage.

@@ -6,8 +6,8 @@ import (
 	"sync"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/fetch"
-	"github.com/quire-backup/quire/internal/hint"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 // patience is how many objects in a row may be out of reach before the store counts as gone.

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/quire-backup/quire/internal/fetch"
-	"github.com/quire-backup/quire/internal/index"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 // Size is what lies at and below one path, as it would be restored.

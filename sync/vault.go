@@ -11,12 +11,12 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/cache"
-	"github.com/quire-backup/quire/internal/flow"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/keystore"
-	"github.com/quire-backup/quire/internal/ledger"
-	"github.com/quire-backup/quire/internal/tuning"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
+	"github.com/quire-backup/quire/internal/vault/cache"
+	"github.com/quire-backup/quire/internal/vault/keystore"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/tuning"
 )
 
 // Vault is an unlocked vault. It holds nothing that needs closing; its backend stays the

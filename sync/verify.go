@@ -13,13 +13,13 @@ import (
 	"slices"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/fetch"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/layout"
-	"github.com/quire-backup/quire/internal/ledger"
-	"github.com/quire-backup/quire/internal/memory"
-	"github.com/quire-backup/quire/internal/pack"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/lastseen"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/packfile"
 )
 
 // VerifyOptions says how closely to look. The zero value authenticates every revision and

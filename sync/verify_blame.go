@@ -6,8 +6,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/quire-backup/quire/internal/fetch"
-	"github.com/quire-backup/quire/internal/index"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 // casualtyKey is the same for all the entries that share what was stored.

@@ -7,8 +7,8 @@ import (
 	"io"
 	"iter"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/index"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 // View reads a vault as it was listed when the view was made. It is safe for concurrent use.

@@ -3,7 +3,7 @@ package sync
 import (
 	"context"
 
-	"github.com/quire-backup/quire/internal/index"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 // walk visits all that revisions have stored, for the jobs that judge a whole vault.

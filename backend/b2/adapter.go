@@ -10,7 +10,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/quire-backup/quire/internal/transport"
+	"github.com/quire-backup/quire/internal/transfer/httpclient"
 )
 
 // maxReply is far above a page of a thousand of the longest names.

@@ -16,10 +16,10 @@ import (
 	"github.com/Backblaze/blazer/base"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/bucket"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/retry"
-	"github.com/quire-backup/quire/internal/transport"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/transfer/httpclient"
+	"github.com/quire-backup/quire/internal/transfer/retry"
 )
 
 // Config says where a vault is. Only Bucket is required.

@@ -11,7 +11,7 @@ import (
 	"github.com/Backblaze/blazer/base"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/bucket"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
 )
 
 // Delete does not hide what it may not delete: that would free nothing, and pass for success.

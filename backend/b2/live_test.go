@@ -9,7 +9,7 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/b2"
-	"github.com/quire-backup/quire/internal/testutil/conformance"
+	"github.com/quire-backup/quire/internal/dev/conformance"
 )
 
 func TestLive(t *testing.T) {

@@ -13,9 +13,9 @@ import (
 	"github.com/Backblaze/blazer/base"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/bucket"
 	"github.com/quire-backup/quire/internal/parts"
-	"github.com/quire-backup/quire/internal/transport"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/transfer/httpclient"
 )
 
 const (

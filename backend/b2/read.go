@@ -10,7 +10,7 @@ import (
 	"github.com/Backblaze/blazer/base"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/bucket"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
 )
 
 // What a row of a listing is.

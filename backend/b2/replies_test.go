@@ -12,10 +12,10 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/b2"
-	"github.com/quire-backup/quire/internal/retry"
-	"github.com/quire-backup/quire/internal/testutil/b2server"
-	c "github.com/quire-backup/quire/internal/testutil/conformance"
-	"github.com/quire-backup/quire/internal/testutil/faultproxy"
+	"github.com/quire-backup/quire/internal/dev/b2server"
+	c "github.com/quire-backup/quire/internal/dev/conformance"
+	"github.com/quire-backup/quire/internal/dev/faultproxy"
+	"github.com/quire-backup/quire/internal/transfer/retry"
 )
 
 // answering puts reply in the place of one of a new server's calls, and returns the endpoint.

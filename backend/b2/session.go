@@ -11,7 +11,7 @@ import (
 	"github.com/Backblaze/blazer/base"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/hint"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 // call makes one attempt at a request, with a session that is renewed if it has expired.

@@ -9,11 +9,11 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/b2"
-	"github.com/quire-backup/quire/internal/retry"
-	"github.com/quire-backup/quire/internal/testutil/b2server"
-	c "github.com/quire-backup/quire/internal/testutil/conformance"
-	"github.com/quire-backup/quire/internal/testutil/faultproxy"
-	"github.com/quire-backup/quire/internal/throttle"
+	"github.com/quire-backup/quire/internal/dev/b2server"
+	c "github.com/quire-backup/quire/internal/dev/conformance"
+	"github.com/quire-backup/quire/internal/dev/faultproxy"
+	"github.com/quire-backup/quire/internal/transfer/retry"
+	"github.com/quire-backup/quire/internal/transfer/throttle"
 )
 
 func TestAStallIsNoticed(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"syscall"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/hint"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 // absent reports whether err says that nothing is at a path.

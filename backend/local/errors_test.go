@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/testutil/conformance"
+	"github.com/quire-backup/quire/internal/dev/conformance"
 )
 
 func TestSystemErrorsGetTheirKinds(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/quire-backup/quire/internal/disk"
+	"github.com/quire-backup/quire/internal/base/directio"
 )
 
 // O_NONBLOCK keeps a FIFO that someone left in the vault from hanging its reader.

@@ -12,8 +12,8 @@ import (
 	"strings"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/objname"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/transfer/contract"
 )
 
 var errStop = errors.New("the caller has seen enough")

@@ -18,9 +18,9 @@ import (
 	"sync/atomic"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/disk"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/objname"
+	"github.com/quire-backup/quire/internal/base/directio"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/transfer/contract"
 )
 
 // uncachedReads is more than a restore has under way to one disk.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/local"
-	c "github.com/quire-backup/quire/internal/testutil/conformance"
+	c "github.com/quire-backup/quire/internal/dev/conformance"
 )
 
 func open(t testing.TB) (backend.Backend, string) {

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/quire-backup/quire/internal/objname"
+	"github.com/quire-backup/quire/internal/transfer/contract"
 )
 
 // FuzzTempTarget checks that Sweep can find every temporary file, and can take no object for one.

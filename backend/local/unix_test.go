@@ -13,8 +13,8 @@ import (
 	"testing"
 
 	"github.com/quire-backup/quire/backend"
-	c "github.com/quire-backup/quire/internal/testutil/conformance"
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	c "github.com/quire-backup/quire/internal/dev/conformance"
+	"github.com/quire-backup/quire/internal/dev/testtree"
 )
 
 func TestAVaultThatVanishesIsNeitherEmptyNorMadeAgain(t *testing.T) {

@@ -7,9 +7,9 @@ import (
 	"errors"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/peer"
-	"github.com/quire-backup/quire/internal/peer/identity"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/protocol/peer"
+	"github.com/quire-backup/quire/internal/protocol/peer/identity"
 )
 
 // Config says which vault to open, and as whom.

@@ -11,10 +11,10 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/peer"
-	"github.com/quire-backup/quire/internal/peer/peertest"
-	"github.com/quire-backup/quire/internal/testutil/binary"
-	"github.com/quire-backup/quire/internal/testutil/conformance"
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	"github.com/quire-backup/quire/internal/dev/binary"
+	"github.com/quire-backup/quire/internal/dev/conformance"
+	"github.com/quire-backup/quire/internal/dev/testtree"
+	"github.com/quire-backup/quire/internal/protocol/peer/peertest"
 )
 
 func must[T any](value T, err error) T {

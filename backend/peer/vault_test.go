@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/quire-backup/quire/internal/peer/peertest"
-	"github.com/quire-backup/quire/internal/testutil/conformance"
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	"github.com/quire-backup/quire/internal/dev/conformance"
+	"github.com/quire-backup/quire/internal/dev/testtree"
+	"github.com/quire-backup/quire/internal/protocol/peer/peertest"
 )
 
 // Each command that unlocks a vault spends half a second on its passphrase, so the long

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"net/url"
 
-	"github.com/quire-backup/quire/internal/bucket"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
 )
 
 // Config says where a vault is. Only Bucket is required.

@@ -11,9 +11,9 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/bucket"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/retry"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/transfer/retry"
 )
 
 // history is what is known of whether the bucket keeps old versions.

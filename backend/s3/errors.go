@@ -15,9 +15,9 @@ import (
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/retry"
-	"github.com/quire-backup/quire/internal/transport"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/transfer/httpclient"
+	"github.com/quire-backup/quire/internal/transfer/retry"
 )
 
 // reply is what a store said when it did not do as asked.

@@ -12,7 +12,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
-	"github.com/quire-backup/quire/internal/bucket"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
 )
 
 func (s *store) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {

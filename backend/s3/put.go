@@ -16,10 +16,10 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/bucket"
 	"github.com/quire-backup/quire/internal/parts"
-	"github.com/quire-backup/quire/internal/retry"
-	"github.com/quire-backup/quire/internal/transport"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/transfer/httpclient"
+	"github.com/quire-backup/quire/internal/transfer/retry"
 )
 
 const (

@@ -14,10 +14,10 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/s3"
-	"github.com/quire-backup/quire/internal/hint"
-	c "github.com/quire-backup/quire/internal/testutil/conformance"
-	"github.com/quire-backup/quire/internal/testutil/faultproxy"
-	"github.com/quire-backup/quire/internal/testutil/s3server"
+	"github.com/quire-backup/quire/internal/base/hint"
+	c "github.com/quire-backup/quire/internal/dev/conformance"
+	"github.com/quire-backup/quire/internal/dev/faultproxy"
+	"github.com/quire-backup/quire/internal/dev/s3server"
 )
 
 type intercept = func(http.ResponseWriter, *http.Request) bool

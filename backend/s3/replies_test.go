@@ -13,10 +13,10 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/s3"
-	"github.com/quire-backup/quire/internal/retry"
-	c "github.com/quire-backup/quire/internal/testutil/conformance"
-	"github.com/quire-backup/quire/internal/testutil/faultproxy"
-	"github.com/quire-backup/quire/internal/testutil/s3server"
+	c "github.com/quire-backup/quire/internal/dev/conformance"
+	"github.com/quire-backup/quire/internal/dev/faultproxy"
+	"github.com/quire-backup/quire/internal/dev/s3server"
+	"github.com/quire-backup/quire/internal/transfer/retry"
 )
 
 func TestFinalRefusalsGetTheirKindAndNoRetry(t *testing.T) {

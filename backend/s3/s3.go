@@ -24,10 +24,10 @@ import (
 	"github.com/aws/smithy-go/logging"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/bucket"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/retry"
-	"github.com/quire-backup/quire/internal/transport"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/transfer/httpclient"
+	"github.com/quire-backup/quire/internal/transfer/retry"
 )
 
 const defaultRegion = "us-east-1"

@@ -10,7 +10,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/bucket"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
 )
 
 func (s *store) Sweep(ctx context.Context, prefix string, drop func(backend.Leftover) bool) error {

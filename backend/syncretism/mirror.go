@@ -17,8 +17,8 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/local"
-	"github.com/quire-backup/quire/internal/hint"
-	protocol "github.com/quire-backup/quire/internal/syncretism"
+	"github.com/quire-backup/quire/internal/base/hint"
+	protocol "github.com/quire-backup/quire/internal/protocol/syncretism"
 )
 
 // mirror is a vault on an original server. The pull waits for the first read, so that

@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/syncretism/servetest"
-	"github.com/quire-backup/quire/internal/testutil/binary"
-	"github.com/quire-backup/quire/internal/testutil/conformance"
+	"github.com/quire-backup/quire/internal/dev/binary"
+	"github.com/quire-backup/quire/internal/dev/conformance"
+	"github.com/quire-backup/quire/internal/protocol/syncretism/servetest"
 )
 
 // eachOriginal runs test with both generations of the original program.

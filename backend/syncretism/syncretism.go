@@ -16,9 +16,9 @@ import (
 	"sync/atomic"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/objects"
-	protocol "github.com/quire-backup/quire/internal/syncretism"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/protocol/objectservice"
+	protocol "github.com/quire-backup/quire/internal/protocol/syncretism"
 )
 
 // Config says where a vault is.

@@ -13,9 +13,9 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/syncretism"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/syncretism/servetest"
-	"github.com/quire-backup/quire/internal/testutil/conformance"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/dev/conformance"
+	"github.com/quire-backup/quire/internal/protocol/syncretism/servetest"
 )
 
 func must(t testing.TB, err error) {

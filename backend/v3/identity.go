@@ -9,9 +9,9 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/quire-backup/quire/internal/v3/client"
-	"github.com/quire-backup/quire/internal/v3/info"
-	"github.com/quire-backup/quire/internal/v3/wire"
+	"github.com/quire-backup/quire/internal/protocol/v3/client"
+	"github.com/quire-backup/quire/internal/protocol/v3/info"
+	"github.com/quire-backup/quire/internal/protocol/v3/wire"
 )
 
 const meFile = "me.info"

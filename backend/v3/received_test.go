@@ -12,10 +12,10 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	v3 "github.com/quire-backup/quire/backend/v3"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/testutil/conformance"
-	"github.com/quire-backup/quire/internal/v3/v3test"
-	"github.com/quire-backup/quire/internal/v3/wire"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/dev/conformance"
+	"github.com/quire-backup/quire/internal/protocol/v3/v3test"
+	"github.com/quire-backup/quire/internal/protocol/v3/wire"
 )
 
 func received(t *testing.T, path string) backend.Backend {

@@ -18,9 +18,9 @@ import (
 	"path/filepath"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/v3/pieces"
-	"github.com/quire-backup/quire/internal/v3/wire"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/protocol/v3/pieces"
+	"github.com/quire-backup/quire/internal/protocol/v3/wire"
 )
 
 // Config says which vault to open.

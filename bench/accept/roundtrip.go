@@ -10,7 +10,7 @@ import (
 
 	"github.com/quire-backup/quire/bench/internal/harness"
 	"github.com/quire-backup/quire/bench/internal/work"
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	"github.com/quire-backup/quire/internal/dev/testtree"
 )
 
 func (u *user) roundTrip(ctx context.Context) error {

@@ -16,7 +16,7 @@ import (
 	"github.com/quire-backup/quire/bench/internal/harness"
 	"github.com/quire-backup/quire/bench/internal/store"
 	"github.com/quire-backup/quire/bench/internal/work"
-	"github.com/quire-backup/quire/internal/testutil/binary"
+	"github.com/quire-backup/quire/internal/dev/binary"
 )
 
 // user has a home of their own and one new vault, for one check in one layout.

@@ -18,7 +18,7 @@ import (
 
 	"github.com/quire-backup/quire/bench/internal/harness"
 	"github.com/quire-backup/quire/bench/internal/work"
-	"github.com/quire-backup/quire/internal/testutil/binary"
+	"github.com/quire-backup/quire/internal/dev/binary"
 )
 
 // installed is a program that was found.

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/quire-backup/quire/bench/internal/store"
-	"github.com/quire-backup/quire/internal/testutil/s3server"
+	"github.com/quire-backup/quire/internal/dev/s3server"
 )
 
 const passphrase = "a passphrase for the benchmark"

@@ -16,7 +16,7 @@ import (
 	"os"
 
 	"github.com/quire-backup/quire/bench/internal/harness"
-	"github.com/quire-backup/quire/internal/peer/peertest"
+	"github.com/quire-backup/quire/internal/protocol/peer/peertest"
 )
 
 const mebibyte = harness.MiB

@@ -18,8 +18,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/quire-backup/quire/internal/peer/peertest"
-	"github.com/quire-backup/quire/internal/relay"
+	"github.com/quire-backup/quire/internal/protocol/peer/peertest"
+	"github.com/quire-backup/quire/internal/protocol/peer/relay"
 )
 
 const (

@@ -13,7 +13,7 @@ import (
 )
 
 // Nothing outside the protocol may import Agelas, so its own benchmark does the timing.
-const agelas = "github.com/quire-backup/quire/internal/syncretism/internal/agelas"
+const agelas = "github.com/quire-backup/quire/internal/protocol/syncretism/internal/agelas"
 
 func (b *bench) cipher(ctx context.Context, length time.Duration) error {
 	out, err := exec.CommandContext(ctx, "go", "test", "-run", "^$", "-bench", "AgainstSHA3", "-benchtime", length.String(), agelas).CombinedOutput()

@@ -28,7 +28,7 @@ import (
 
 	"github.com/quire-backup/quire/bench/internal/harness"
 	"github.com/quire-backup/quire/bench/internal/work"
-	"github.com/quire-backup/quire/internal/v3/client"
+	"github.com/quire-backup/quire/internal/protocol/v3/client"
 )
 
 const (

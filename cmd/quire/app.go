@@ -13,9 +13,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/config"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/terminal"
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/terminal"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 // app is one run of the program.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/hint"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/suggest"
 )
 

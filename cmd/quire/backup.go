@@ -11,10 +11,10 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/local"
-	"github.com/quire-backup/quire/internal/config"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/shell"
-	"github.com/quire-backup/quire/internal/tuning"
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/shell"
+	"github.com/quire-backup/quire/internal/vault/tuning"
 	"github.com/quire-backup/quire/sync"
 )
 

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/location"
-	"github.com/quire-backup/quire/internal/textfile"
+	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/textfile"
 )
 
 const maxListSize = 256 << 20

@@ -9,12 +9,12 @@ import (
 	"os"
 	"unicode/utf8"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/ignore"
-	"github.com/quire-backup/quire/internal/index"
-	"github.com/quire-backup/quire/internal/location"
-	"github.com/quire-backup/quire/internal/terminal"
-	"github.com/quire-backup/quire/internal/textfile"
+	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/app/terminal"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/textfile"
+	"github.com/quire-backup/quire/internal/tree/pattern"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/sync"
 )
 

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/quire-backup/quire/internal/shell"
+	"github.com/quire-backup/quire/internal/base/shell"
 )
 
 // stream is standard input or a command's output. It ends in an error, and not in io.EOF,

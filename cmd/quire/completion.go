@@ -7,8 +7,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/config"
-	"github.com/quire-backup/quire/internal/hint"
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 // The scripts ask the program itself, so they never fall behind it.

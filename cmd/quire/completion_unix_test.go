@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/quire-backup/quire/internal/testutil/binary"
+	"github.com/quire-backup/quire/internal/dev/binary"
 )
 
 func TestBashCompletesWordsThatItCuts(t *testing.T) {

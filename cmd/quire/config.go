@@ -5,7 +5,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/quire-backup/quire/internal/config"
+	"github.com/quire-backup/quire/internal/app/config"
 )
 
 func (a *app) loadConfig() (*config.File, error) {

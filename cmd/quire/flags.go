@@ -7,8 +7,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/location"
+	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 // parsedFlag is a flag whose text is read by into. Unlike the library's own, its errors keep their hints.

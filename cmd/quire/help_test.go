@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/quire-backup/quire/internal/config"
+	"github.com/quire-backup/quire/internal/app/config"
 )
 
 var (

@@ -13,9 +13,9 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/terminal"
-	"github.com/quire-backup/quire/internal/textfile"
+	"github.com/quire-backup/quire/internal/app/terminal"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/textfile"
 	"github.com/quire-backup/quire/sync"
 )
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/tuning"
+	"github.com/quire-backup/quire/internal/vault/tuning"
 )
 
 func TestAKeySurvivesPaper(t *testing.T) {

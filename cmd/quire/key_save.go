@@ -8,8 +8,8 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/memory"
-	"github.com/quire-backup/quire/internal/secret"
+	"github.com/quire-backup/quire/internal/app/secret"
+	"github.com/quire-backup/quire/internal/vault/lastseen"
 	"github.com/quire-backup/quire/sync"
 )
 

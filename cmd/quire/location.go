@@ -10,10 +10,10 @@ import (
 	"github.com/quire-backup/quire/backend/b2"
 	"github.com/quire-backup/quire/backend/local"
 	"github.com/quire-backup/quire/backend/s3"
-	"github.com/quire-backup/quire/internal/config"
-	"github.com/quire-backup/quire/internal/location"
-	"github.com/quire-backup/quire/internal/shell"
-	"github.com/quire-backup/quire/internal/throttle"
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/base/shell"
+	"github.com/quire-backup/quire/internal/transfer/throttle"
 )
 
 // target is a vault as the command line and the configuration describe it.

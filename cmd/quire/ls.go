@@ -10,7 +10,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/location"
+	"github.com/quire-backup/quire/internal/app/location"
 	"github.com/quire-backup/quire/sync"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/quire-backup/quire/internal/testutil/binary"
+	"github.com/quire-backup/quire/internal/dev/binary"
 )
 
 // The scripts run with a key derivation that costs nothing, which must not reach a user.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/mount"
+	"github.com/quire-backup/quire/internal/app/mount"
 	"github.com/quire-backup/quire/sync"
 )
 

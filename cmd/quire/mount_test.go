@@ -12,9 +12,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/quire-backup/quire/internal/testutil/binary"
-	"github.com/quire-backup/quire/internal/testutil/check"
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	"github.com/quire-backup/quire/internal/dev/binary"
+	"github.com/quire-backup/quire/internal/dev/check"
+	"github.com/quire-backup/quire/internal/dev/testtree"
 )
 
 func TestMountEndsOnInterruptWhileBusy(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/terminal"
+	"github.com/quire-backup/quire/internal/app/terminal"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 // row prints one result: value with --json, and otherwise the formatted line.

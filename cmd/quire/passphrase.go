@@ -10,9 +10,9 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/secret"
-	"github.com/quire-backup/quire/internal/terminal"
+	"github.com/quire-backup/quire/internal/app/secret"
+	"github.com/quire-backup/quire/internal/app/terminal"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 // passphrase is one that the person gave, and how.

@@ -7,8 +7,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/secret"
+	"github.com/quire-backup/quire/internal/app/secret"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 const newPassphraseSources = "--new-passphrase-file or QUIRE_NEW_PASSPHRASE"

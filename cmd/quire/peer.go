@@ -11,9 +11,9 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	peerbackend "github.com/quire-backup/quire/backend/peer"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/peer"
-	"github.com/quire-backup/quire/internal/peer/identity"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/protocol/peer"
+	"github.com/quire-backup/quire/internal/protocol/peer/identity"
 	"github.com/quire-backup/quire/sync"
 )
 

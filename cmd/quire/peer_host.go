@@ -11,11 +11,11 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/peer"
-	"github.com/quire-backup/quire/internal/peer/identity"
-	"github.com/quire-backup/quire/internal/relay"
-	"github.com/quire-backup/quire/internal/shell"
-	"github.com/quire-backup/quire/internal/units"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/base/shell"
+	"github.com/quire-backup/quire/internal/protocol/peer"
+	"github.com/quire-backup/quire/internal/protocol/peer/identity"
+	"github.com/quire-backup/quire/internal/protocol/peer/relay"
 )
 
 func (a *app) peerHostCommand() *cli.Command {

@@ -7,9 +7,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/peer"
-	"github.com/quire-backup/quire/internal/shell"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/shell"
+	"github.com/quire-backup/quire/internal/protocol/peer"
 )
 
 func (a *app) peerJoinCommand() *cli.Command {

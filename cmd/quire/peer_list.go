@@ -9,8 +9,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/peer"
-	"github.com/quire-backup/quire/internal/peer/identity"
+	"github.com/quire-backup/quire/internal/protocol/peer"
+	"github.com/quire-backup/quire/internal/protocol/peer/identity"
 )
 
 func (a *app) peerListCommand() *cli.Command {

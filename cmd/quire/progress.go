@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/quire-backup/quire/internal/app/terminal"
 	"github.com/quire-backup/quire/internal/progress"
-	"github.com/quire-backup/quire/internal/terminal"
 	"github.com/quire-backup/quire/sync"
 )
 

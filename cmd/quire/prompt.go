@@ -4,7 +4,7 @@ import (
 	"context"
 	"strings"
 
-	"github.com/quire-backup/quire/internal/terminal"
+	"github.com/quire-backup/quire/internal/app/terminal"
 )
 
 // interactive reports whether a person is there to answer.

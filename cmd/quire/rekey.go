@@ -8,7 +8,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/secret"
+	"github.com/quire-backup/quire/internal/app/secret"
 )
 
 func (a *app) rekeyCommand() *cli.Command {

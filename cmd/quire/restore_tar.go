@@ -3,7 +3,7 @@ package main
 import (
 	"context"
 
-	"github.com/quire-backup/quire/internal/hint"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/sync"
 )
 

@@ -11,11 +11,11 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/config"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/job"
-	"github.com/quire-backup/quire/internal/shell"
-	"github.com/quire-backup/quire/internal/terminal"
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/job"
+	"github.com/quire-backup/quire/internal/app/terminal"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/shell"
 	"github.com/quire-backup/quire/sync"
 )
 

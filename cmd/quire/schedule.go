@@ -10,8 +10,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/config"
-	"github.com/quire-backup/quire/internal/schedule"
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/schedule"
 )
 
 type scheduleOptions struct {

@@ -18,10 +18,10 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/quire-backup/quire/internal/testutil/b2server"
-	"github.com/quire-backup/quire/internal/testutil/binary"
-	"github.com/quire-backup/quire/internal/testutil/s3server"
-	"github.com/quire-backup/quire/internal/tuning"
+	"github.com/quire-backup/quire/internal/dev/b2server"
+	"github.com/quire-backup/quire/internal/dev/binary"
+	"github.com/quire-backup/quire/internal/dev/s3server"
+	"github.com/quire-backup/quire/internal/vault/tuning"
 )
 
 // TestMain makes "quire" in a script the real program but for a key derivation that costs nothing.

@@ -11,8 +11,8 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	syncbackend "github.com/quire-backup/quire/backend/syncretism"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/syncretism"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/protocol/syncretism"
 )
 
 const syncretismCaution = "Syncretism's own cipher is unproven, and plain files sent by it have only that protection;\n" +

@@ -8,7 +8,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/syncretism"
+	"github.com/quire-backup/quire/internal/protocol/syncretism"
 )
 
 func (a *app) serveSyncretismCommand() *cli.Command {

@@ -15,9 +15,9 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	syncbackend "github.com/quire-backup/quire/backend/syncretism"
-	"github.com/quire-backup/quire/internal/syncretism/servetest"
-	"github.com/quire-backup/quire/internal/testutil/binary"
-	"github.com/quire-backup/quire/internal/testutil/conformance"
+	"github.com/quire-backup/quire/internal/dev/binary"
+	"github.com/quire-backup/quire/internal/dev/conformance"
+	"github.com/quire-backup/quire/internal/protocol/syncretism/servetest"
 )
 
 // syncretismDesk is a directory with a key in it, from which the program is run.

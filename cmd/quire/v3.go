@@ -13,13 +13,13 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	v3 "github.com/quire-backup/quire/backend/v3"
-	"github.com/quire-backup/quire/internal/hint"
-	"github.com/quire-backup/quire/internal/location"
-	"github.com/quire-backup/quire/internal/units"
-	"github.com/quire-backup/quire/internal/v3/client"
-	"github.com/quire-backup/quire/internal/v3/info"
-	"github.com/quire-backup/quire/internal/v3/pieces"
-	"github.com/quire-backup/quire/internal/v3/wire"
+	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/protocol/v3/client"
+	"github.com/quire-backup/quire/internal/protocol/v3/info"
+	"github.com/quire-backup/quire/internal/protocol/v3/pieces"
+	"github.com/quire-backup/quire/internal/protocol/v3/wire"
 )
 
 const v3Weakness = `Protocol v3's own cryptography is weak (RSA-1024, CBC with a zero IV, no MAC, no server

@@ -11,8 +11,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/v3/info"
-	"github.com/quire-backup/quire/internal/v3/server"
+	"github.com/quire-backup/quire/internal/protocol/v3/info"
+	"github.com/quire-backup/quire/internal/protocol/v3/server"
 )
 
 func (a *app) serveV3Command() *cli.Command {

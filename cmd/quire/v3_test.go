@@ -13,8 +13,8 @@ import (
 	"testing"
 
 	v3 "github.com/quire-backup/quire/backend/v3"
-	"github.com/quire-backup/quire/internal/syncretism/servetest"
-	"github.com/quire-backup/quire/internal/v3/v3test"
+	"github.com/quire-backup/quire/internal/protocol/syncretism/servetest"
+	"github.com/quire-backup/quire/internal/protocol/v3/v3test"
 )
 
 func (d syncretismDesk) v3Server() *exec.Cmd {

@@ -9,7 +9,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/heap"
+	"github.com/quire-backup/quire/internal/app/gcpace"
 	"github.com/quire-backup/quire/sync"
 )
 

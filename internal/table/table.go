@@ -7,7 +7,7 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/quire-backup/quire/internal/spill"
+	"github.com/quire-backup/quire/internal/base/spill"
 )
 
 // KeySize is the length of the key that starts each record. Keys must be uniformly random.

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/quire-backup/quire/internal/testutil/check"
+	"github.com/quire-backup/quire/internal/dev/check"
 )
 
 const testRecordSize = KeySize + 4

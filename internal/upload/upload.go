@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/buffer"
-	"github.com/quire-backup/quire/internal/flow"
+	"github.com/quire-backup/quire/internal/base/bufpool"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
 )
 
 const (

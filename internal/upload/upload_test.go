@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/flow"
-	"github.com/quire-backup/quire/internal/testutil/check"
+	"github.com/quire-backup/quire/internal/dev/check"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
 )
 
 // send declares size bytes and writes data, in place where it can.

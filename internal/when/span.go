@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/quire-backup/quire/internal/hint"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 // Span is a length of time in the calendar's units.

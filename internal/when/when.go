@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/quire-backup/quire/internal/hint"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 var (

@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	"github.com/quire-backup/quire/internal/dev/testtree"
 )
 
 const (

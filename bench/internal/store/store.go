@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/quire-backup/quire/internal/testutil/b2server"
-	"github.com/quire-backup/quire/internal/testutil/faultproxy"
-	"github.com/quire-backup/quire/internal/testutil/s3server"
+	"github.com/quire-backup/quire/internal/dev/b2server"
+	"github.com/quire-backup/quire/internal/dev/faultproxy"
+	"github.com/quire-backup/quire/internal/dev/s3server"
 )
 
 // Prefix is where in its bucket the vault is.

@@ -17,7 +17,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	"github.com/quire-backup/quire/internal/dev/testtree"
 )
 
 // Digest stands for a tree. It is a sum over the nodes, so that all cores can take it in any order.

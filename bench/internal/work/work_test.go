@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/quire-backup/quire/internal/testutil/tree"
+	"github.com/quire-backup/quire/internal/dev/testtree"
 )
 
 func TestCheckNoticesEachDifference(t *testing.T) {

@@ -1,0 +1,151 @@
+// Package config reads the TOML file that names vaults and jobs.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/quire-backup/quire/internal/app/schedule"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/base/textfile"
+	"github.com/quire-backup/quire/internal/suggest"
+	"github.com/quire-backup/quire/internal/when"
+)
+
+// MaxSize is the size of the largest configuration file.
+const MaxSize = 1 << 20
+
+// File is a configuration. Its paths are absolute.
+type File struct {
+	Path   string
+	Vaults map[string]Vault
+	Jobs   map[string]Job
+}
+
+// Vault says where a vault is and how to reach it. The keys are the names of the flags.
+type Vault struct {
+	Location          string     `key:"location,location"`
+	PassphraseFile    string     `key:"passphrase-file,path"`
+	PassphraseCommand string     `key:"passphrase-command"`
+	Layout            string     `key:"layout" of:"files packs"`
+	Compression       string     `key:"compression" of:"none deflate zstd"`
+	LimitUpload       units.Rate `key:"limit-upload"`
+	LimitDownload     units.Rate `key:"limit-download"`
+	StorageClass      string     `key:"storage-class"`
+	CAFile            string     `key:"ca-file,path"`
+	// Env holds credentials, which a scheduled job would not inherit from a shell.
+	Env map[string]string `key:"env"`
+}
+
+// Job is what one "quire run" does.
+type Job struct {
+	Sources           []string   `key:"sources,path"`
+	FilesFrom         []string   `key:"files-from,path"`
+	As                string     `key:"as"`
+	Exclude           []string   `key:"exclude"`
+	Include           []string   `key:"include"`
+	ExcludeFile       []string   `key:"exclude-file,path"`
+	ExcludeLargerThan units.Size `key:"exclude-larger-than"`
+	OneFileSystem     bool       `key:"one-file-system"`
+	Checksum          bool       `key:"checksum"`
+	AllowEmpty        bool       `key:"allow-empty"`
+	Stdin             string     `key:"stdin"`
+	StdinCommand      string     `key:"stdin-command"`
+
+	// Vaults are names in File.Vaults.
+	Vaults []string `key:"vaults"`
+
+	KeepLast    int       `key:"keep-last"`
+	KeepHourly  int       `key:"keep-hourly"`
+	KeepDaily   int       `key:"keep-daily"`
+	KeepWeekly  int       `key:"keep-weekly"`
+	KeepMonthly int       `key:"keep-monthly"`
+	KeepYearly  int       `key:"keep-yearly"`
+	KeepWithin  when.Span `key:"keep-within"`
+
+	// Verify is the share of the data that each run reads back.
+	Verify units.Percent `key:"verify"`
+
+	Before    []string `key:"before"`
+	After     []string `key:"after"`
+	OnFailure []string `key:"on-failure"`
+
+	Every        schedule.Period `key:"every"`
+	At           schedule.Clock  `key:"at"`
+	OverdueAfter when.Span       `key:"overdue-after"`
+}
+
+// Patience is how old the job's last success may be. Unless the file says, one run may be missed.
+func (j Job) Patience() time.Duration {
+	if d := j.OverdueAfter.Duration(); d > 0 {
+		return d
+	}
+	return 2 * j.Every.Duration()
+}
+
+// Load reads and checks the file at path. Its errors give the line.
+func Load(path string) (*File, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return nil, err
+	}
+	text, err := textfile.Read(path, MaxSize)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, hint.With(hint.Errorf(fs.ErrNotExist, "there is no configuration file at %s", path), "for one to start from, see: quire help run")
+	}
+	if err != nil {
+		return nil, err
+	}
+	d, tables, err := newDecoder(path, text)
+	if err != nil {
+		return nil, err
+	}
+	var top struct {
+		Vaults map[string]Vault `key:"vaults"`
+		Jobs   map[string]Job   `key:"jobs"`
+	}
+	if err := d.decode(&top, tables); err != nil {
+		return nil, err
+	}
+	file := &File{path, top.Vaults, top.Jobs}
+	return file, file.check(d)
+}
+
+// Vault looks up a vault by name.
+func (f *File) Vault(name string) (Vault, error) {
+	return lookUp(f.Vaults, "vault", strings.TrimPrefix(name, "@"), f.Path)
+}
+
+// Job looks up a job by name.
+func (f *File) Job(name string) (Job, error) { return lookUp(f.Jobs, "job", name, f.Path) }
+
+// JobNames lists the jobs in order of name.
+func (f *File) JobNames() []string { return names(f.Jobs) }
+
+func names[T any](table map[string]T) []string { return slices.Sorted(maps.Keys(table)) }
+
+func lookUp[T any](table map[string]T, kind, name, place string) (T, error) {
+	value, ok := table[name]
+	if ok {
+		return value, nil
+	}
+	err := fmt.Errorf("there is no %s %q in %s", kind, name, place)
+	if len(table) == 0 {
+		return value, hint.With(err, "add a table [%ss.%s]; see: quire help run", kind, name)
+	}
+	return value, withNearest(err, name, names(table))
+}
+
+func withNearest(err error, word string, valid []string) error {
+	if meant := suggest.Nearest(word, valid); meant != "" {
+		return hint.With(err, "did you mean %q?", meant)
+	}
+	return hint.With(err, "one of: %s", strings.Join(valid, ", "))
+}

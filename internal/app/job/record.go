@@ -1,0 +1,79 @@
+// Package job remembers how each job's runs went, and keeps two runs of one job apart.
+package job
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/quire-backup/quire/internal/base/atomicfile"
+)
+
+// Record is what is known of a job's runs.
+type Record struct {
+	LastRun     time.Time `json:"last_run,omitzero"`
+	LastSuccess time.Time `json:"last_success,omitzero"`
+	// The rest describe the last run.
+	ExitCode      int     `json:"exit_code"`
+	Seconds       float64 `json:"seconds"`
+	BytesUploaded int64   `json:"bytes_uploaded"`
+}
+
+// Overdue reports whether the last success is older than patience. One that lies more than
+// that in the future counts too: a wrong clock must not silence the check.
+func (r Record) Overdue(now time.Time, patience time.Duration) bool {
+	return r.LastSuccess.IsZero() || now.Sub(r.LastSuccess).Abs() > patience
+}
+
+// Book is a directory with a record and a lock for each job.
+type Book string
+
+// Read returns the job's record, which is empty if it has never run.
+func (b Book) Read(name string) (Record, error) {
+	var record Record
+	path := filepath.Join(string(b), name+".json")
+	data, err := os.ReadFile(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return record, nil
+	case err != nil:
+		return record, err
+	}
+	if err := json.Unmarshal(data, &record); err != nil {
+		return Record{}, fmt.Errorf("%s is damaged: %w", path, err)
+	}
+	return record, nil
+}
+
+// Write replaces the job's record.
+func (b Book) Write(name string, record Record) error {
+	data, err := json.Marshal(record)
+	if err != nil {
+		return err
+	}
+	return atomicfile.Write(filepath.Join(string(b), name+".json"), data, 0o600)
+}
+
+// ErrRunning means that another process holds the job's lock.
+var ErrRunning = errors.New("it is already running")
+
+// Lock claims the job until release is called or the process ends, however it ends.
+func (b Book) Lock(name string) (release func(), err error) {
+	if err := os.MkdirAll(string(b), 0o700); err != nil {
+		return nil, err
+	}
+	file, err := os.OpenFile(filepath.Join(string(b), name+".lock"), os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	release = func() { _ = file.Close() }
+	if err := tryLock(file); err != nil {
+		release()
+		return nil, err
+	}
+	return release, nil
+}

@@ -1,0 +1,19 @@
+//go:build !linux && !darwin
+
+package mount
+
+import (
+	"context"
+	"errors"
+
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/sync"
+)
+
+// Check says why nothing can be mounted on this system.
+func Check(string) error {
+	return hint.With(errors.New("mounting needs FUSE, and works only on Linux and macOS"), "use quire ls, cat, restore or restore --tar")
+}
+
+// Serve fails as Check does.
+func Serve(_ context.Context, _ *sync.Vault, dir string, _ Options) error { return Check(dir) }

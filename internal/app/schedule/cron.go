@@ -1,0 +1,78 @@
+package schedule
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os/exec"
+	"strings"
+
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/shell"
+)
+
+type cron struct{}
+
+func (cron) Name() string { return "cron" }
+
+// marker ends the job's line, as a comment to the shell.
+func marker(p Plan) string { return " # quire job " + p.Job + "\n" }
+
+func (cron) Files(p Plan) []File {
+	hour := fmt.Sprint(p.At.hour())
+	if p.Every == Hourly {
+		hour = "*"
+	}
+	days := [...]string{Hourly: "* * *", Daily: "* * *", Weekly: "* * 0", Monthly: "1 * *"}[p.Every]
+	words := []string{fmt.Sprint(p.At.minute()), hour, days}
+	for _, variable := range p.Env {
+		name, value, _ := strings.Cut(variable, "=")
+		words = append(words, name+"="+cronQuote(value))
+	}
+	for _, word := range p.Command {
+		words = append(words, cronQuote(word))
+	}
+	// Cron mails whatever is printed, which should be only trouble.
+	return []File{{Text: strings.Join(words, " ") + " >/dev/null" + marker(p)}}
+}
+
+// cronQuote quotes for the shell, and then for cron, to which % ends the command. Crons
+// disagree about a backslash before another, so an empty string is put after each.
+func cronQuote(word string) string {
+	return strings.ReplaceAll(strings.NewReplacer(`'\''`, `'\''`, `\`, `\''`).Replace(shell.Quote(word)), "%", `\%`)
+}
+
+func (c cron) Install(ctx context.Context, p Plan) error {
+	_, err := editCrontab(ctx, p, c.Files(p)[0].Text)
+	return err
+}
+
+func (cron) Remove(ctx context.Context, p Plan) (bool, error) { return editCrontab(ctx, p, "") }
+
+// editCrontab replaces the job's line, and reports whether it had one.
+func editCrontab(ctx context.Context, p Plan, replacement string) (found bool, err error) {
+	table, err := tool(ctx, "", "crontab", "-l")
+	switch {
+	case errors.Is(err, exec.ErrNotFound) && replacement == "":
+		return false, nil
+	case errors.Is(err, exec.ErrNotFound):
+		return false, hint.With(errors.New("cron is not installed"), "install it, choose another scheduler with --with, or see the line with --print")
+	case err != nil && !strings.Contains(err.Error(), "no crontab") && !strings.Contains(err.Error(), "No such file"):
+		// Going on would replace a table that we could not read.
+		return false, err
+	}
+	var edited strings.Builder
+	for line := range strings.Lines(table) {
+		line = strings.TrimSuffix(line, "\n") + "\n"
+		if strings.HasSuffix(line, marker(p)) {
+			found = true
+		} else {
+			edited.WriteString(line)
+		}
+	}
+	if found || replacement != "" {
+		_, err = tool(ctx, edited.String()+replacement, "crontab", "-")
+		return found, err
+	}
+	return false, nil
+}

@@ -1,0 +1,157 @@
+// Package schedule has the system run a job regularly, through systemd, launchd or cron.
+package schedule
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"runtime"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/when"
+)
+
+// Period is how often a job runs.
+type Period int
+
+// The periods. A weekly job runs on Sunday, and a monthly one on the first.
+const (
+	Daily Period = iota
+	Hourly
+	Weekly
+	Monthly
+)
+
+// UnmarshalText reads hour, day, week or month, and their adverbs.
+func (p *Period) UnmarshalText(text []byte) error {
+	period, ok := map[string]Period{
+		"hour": Hourly, "hourly": Hourly, "day": Daily, "daily": Daily,
+		"week": Weekly, "weekly": Weekly, "month": Monthly, "monthly": Monthly,
+	}[strings.ToLower(strings.TrimSpace(string(text)))]
+	if !ok {
+		return hint.With(fmt.Errorf("%q is not a period", text), "one of: hour, day, week, month")
+	}
+	*p = period
+	return nil
+}
+
+// Duration is the longest time between two runs.
+func (p Period) Duration() time.Duration {
+	const day = 24 * time.Hour
+	return [...]time.Duration{Hourly: time.Hour, Daily: day, Weekly: 7 * day, Monthly: 31 * day}[p]
+}
+
+// Clock is a time of day. The zero value is noon, when more machines are awake than at
+// night, and no change of the clocks skips it.
+type Clock struct {
+	minutesFromNoon int
+}
+
+func (c Clock) hour() int   { return (c.minutesFromNoon + 12*60) / 60 }
+func (c Clock) minute() int { return (c.minutesFromNoon + 12*60) % 60 }
+
+// UnmarshalText reads 03:30 or 9pm.
+func (c *Clock) UnmarshalText(text []byte) error {
+	t, ok, err := when.Parse("today at "+string(text), time.Time{})
+	if !ok || err != nil || t.Location() != time.UTC {
+		return hint.With(fmt.Errorf("%q is not a local time of day", text), "write it as 03:30 or 9pm")
+	}
+	c.minutesFromNoon = (t.Hour()-12)*60 + t.Minute()
+	return nil
+}
+
+// Plan says what to run, and when.
+type Plan struct {
+	// Job is letters, digits, '-' and '_'.
+	Job string
+	// Command starts with the program's absolute path.
+	Command []string
+	// Env is NAME=value pairs.
+	Env   []string
+	Every Period
+	// At gives an hourly job only its minute.
+	At Clock
+	// Home is the user's home directory, and ConfigHome their XDG_CONFIG_HOME or its default.
+	Home, ConfigHome string
+}
+
+// File is something that a scheduler reads. A cron line has no path.
+type File struct {
+	Path, Text string
+}
+
+// Scheduler is one of the system's ways to run things on time.
+type Scheduler interface {
+	Name() string
+	// Files returns what Install would write.
+	Files(p Plan) []File
+	// Install writes the files and puts them into force, in place of the job's earlier ones.
+	Install(ctx context.Context, p Plan) error
+	// Remove undoes Install, and reports whether there was anything to undo.
+	Remove(ctx context.Context, p Plan) (bool, error)
+}
+
+// All returns every scheduler, whether or not this machine has it.
+func All() []Scheduler { return []Scheduler{systemd{}, launchd{}, cron{}} }
+
+// Named returns a scheduler by name, or for "" the one that suits this machine.
+func Named(name string) (Scheduler, error) {
+	if name == "" {
+		name = usual()
+	}
+	for _, scheduler := range All() {
+		if strings.EqualFold(scheduler.Name(), name) {
+			return scheduler, nil
+		}
+	}
+	if name == "" {
+		return nil, hint.With(fmt.Errorf("%s has none of systemd, launchd and cron", runtime.GOOS), `have Task Scheduler run "quire run JOB"`)
+	}
+	return nil, hint.With(fmt.Errorf("%q is not a scheduler", name), "one of: systemd, launchd, cron")
+}
+
+func usual() string {
+	_, noSystemd := os.Stat("/run/systemd/system")
+	_, noCron := exec.LookPath("crontab")
+	switch {
+	case runtime.GOOS == "windows":
+		return ""
+	case runtime.GOOS == "darwin":
+		return "launchd"
+	case noSystemd != nil, os.Geteuid() == 0 && noCron == nil:
+		// Under sudo, root has no systemd user manager to talk to.
+		return "cron"
+	}
+	return "systemd"
+}
+
+// Check refuses text that not every scheduler's file can carry.
+func (p Plan) Check() error {
+	for _, word := range append(append([]string{p.Home}, p.Command...), p.Env...) {
+		if !utf8.ValidString(word) || strings.ContainsFunc(word, unicode.IsControl) {
+			return fmt.Errorf("%q cannot go into a schedule: it holds a control character or is not UTF-8", word)
+		}
+	}
+	return nil
+}
+
+// tool runs one of the scheduler's own commands, and returns what it printed.
+func tool(ctx context.Context, stdin string, words ...string) (string, error) {
+	var stderr strings.Builder
+	command := exec.CommandContext(ctx, words[0], words[1:]...)
+	command.Stdin, command.Stderr = strings.NewReader(stdin), &stderr
+	command.Env = append(os.Environ(), "LC_ALL=C")
+	out, err := command.Output()
+	if said := strings.Join(strings.Fields(stderr.String()), " "); err != nil && said != "" {
+		return "", fmt.Errorf("%s: %s", strings.Join(words, " "), said)
+	}
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", strings.Join(words, " "), err)
+	}
+	return string(out), nil
+}

@@ -1,0 +1,163 @@
+// Package capture turns a source into the trees of a revision. It is one bounded pipeline:
+//
+//	scan, merged with the parent revision -> read, hash, seal (all cores) -> index pages
+//
+// Work moves through it in batches of neighbouring entries, which come out in the order
+// that they went in.
+package capture
+
+import (
+	"context"
+	"errors"
+	"runtime"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/quire-backup/quire/internal/tree/scan"
+	"github.com/quire-backup/quire/internal/vault/cache"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/tuning"
+)
+
+var (
+	// ErrEmptied is a source that holds nothing, though its parent revision did.
+	ErrEmptied = errors.New("the source is empty, and was not last time")
+	// ErrUnstable is a file that was stored although it changed while it was read.
+	ErrUnstable = errors.New("kept changing while it was read; it is stored as it was read")
+)
+
+// Job is one source to capture.
+type Job struct {
+	Folder string
+	// Parent is at the first entry of the parent revision; ParentEntries is how many it has.
+	Parent        *index.Cursor
+	ParentEntries int64
+	// Entries and Skipped take the two trees. They are nil in a dry run, and so is Contents.
+	Entries, Skipped *index.Writer
+	Contents         layout.Writer
+	Deduplicates     bool
+	// Flush makes durable what Contents has sent.
+	Flush func(context.Context) error
+
+	// Keeps, if set, says whether an entry of the parent may be carried over.
+	Keeps Judge
+	// Resumes says whether what an interrupted run stored is still there.
+	Resumes Judge
+	// Superseded is told of an entry of the parent whose contents are being stored anew.
+	Superseded func(context.Context, *index.Entry) error
+	// Moves, if set, finds files that have only moved.
+	Moves *Moves
+
+	Cache *cache.Cache
+	// Trail is this source's name in the cache.
+	Trail  string
+	Tuning tuning.Values
+
+	Checksum, AllowEmpty bool
+
+	Counters *Counters
+	// Problem is told of each path that was not stored whole, and Warn of lesser things.
+	Problem func(path string, err error)
+	Warn    func(error)
+	// Change, if set, is told in order of each entry that differs from the parent's.
+	Change func(index.Pair)
+}
+
+// Judge says whether the contents of a file can be counted on.
+type Judge func(context.Context, *index.Entry) (bool, error)
+
+// Counters can be read while a job runs.
+type Counters struct {
+	// Files and Bytes count what has been dealt with, read or not.
+	Files, Bytes, Read atomic.Int64
+}
+
+// Result is what a job found.
+type Result struct {
+	index.Totals
+	Unchanged int64
+	// Rewritten counts the files whose contents changed, and Moved those found elsewhere.
+	Rewritten, Moved int64
+	// Differs is whether anything differs from the parent, directories included.
+	Differs bool
+}
+
+// task is one step of the merge of the scan with the parent.
+type task struct {
+	// item is nil for an entry that only the parent has, and old for one that only the scan has.
+	item *scan.Item
+	old  *index.Entry
+	step step
+	// trusted is set if the item will change its identity when it changes its contents.
+	trusted bool
+	// stored is set if the contents went into the vault since the parent.
+	stored, moved bool
+	err           error
+}
+
+type step uint8
+
+const (
+	done     step = iota // the item is complete
+	examine              // its attributes, and its contents if it has any, are to be read
+	follow               // it is another name of an earlier item
+	carry                // the old entry stands
+	drop                 // the old entry is gone
+	leaveOut             // a filter excludes the item
+)
+
+type batch struct {
+	tasks []task
+	// bytes and reads count what is to be examined.
+	bytes    int64
+	reads    int
+	contents layout.Batch
+	ready    chan struct{}
+}
+
+// Run captures source.
+func (j *Job) Run(ctx context.Context, source *scan.Source) (Result, error) {
+	workers := min(max(runtime.GOMAXPROCS(0), 2), 8)
+	work, ordered := make(chan *batch), make(chan *batch, 2*workers+2)
+	saved := j.startCheckpoints(ctx)
+	c := j.newCollector(saved)
+	defer c.close()
+
+	group, running := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		defer close(work)
+		defer close(ordered)
+		return j.merge(running, source, func(b *batch) error {
+			if b.reads == 0 {
+				close(b.ready)
+			} else if err := send(running, work, b); err != nil {
+				return err
+			}
+			return send(running, ordered, b)
+		})
+	})
+	for range workers {
+		group.Go(func() error { return j.work(running, work) })
+	}
+	group.Go(func() error { return c.run(running, ordered) })
+	err := group.Wait()
+	c.complete = err == nil
+	if failure := saved.finish(err != nil); err == nil {
+		err = failure
+	}
+	return c.result, err
+}
+
+func send(ctx context.Context, to chan<- *batch, b *batch) error {
+	select {
+	case to <- b:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// Committed drops what was kept for resuming, now that a revision holds it all.
+func (j *Job) Committed() { j.Cache.Remove(j.journalDir()) }

@@ -1,0 +1,218 @@
+package capture
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+
+	"github.com/quire-backup/quire/internal/base/varint"
+	"github.com/quire-backup/quire/internal/vault/cache"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+)
+
+// collector takes finished batches in order, and writes the trees and the stamps.
+type collector struct {
+	*Job
+	result     Result
+	saved      *checkpoints
+	stamps     *cache.TrailWriter
+	stampsFile string
+	complete   bool
+	lastUnread string
+	// links has the entry of the first name of each node that has several.
+	links *shelf
+}
+
+func (j *Job) newCollector(saved *checkpoints) *collector {
+	c := &collector{Job: j, saved: saved, links: newShelf(j.Cache.TempDir())}
+	if j.Entries != nil {
+		c.stampsFile = j.Cache.PartialName()
+		c.stamps = j.Cache.NewTrail(c.stampsFile)
+	}
+	return c
+}
+
+// close keeps the new stamps only if they are all there. It need not wait for the commit:
+// a stamp names the contents that it vouches for, so it fits no other entry.
+func (c *collector) close() {
+	c.links.close()
+	if c.stamps == nil || !c.stamps.Close() {
+		return
+	}
+	if c.complete {
+		c.Cache.Rename(c.stampsFile, c.stampsName())
+	} else {
+		c.Cache.Remove(c.stampsFile)
+	}
+}
+
+func (c *collector) run(ctx context.Context, batches <-chan *batch) error {
+	for b := range batches {
+		select {
+		case <-b.ready:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+		for i := range b.tasks {
+			if err := c.collect(ctx, &b.tasks[i]); err != nil {
+				return err
+			}
+		}
+		if err := c.saved.add(ctx, b); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *collector) collect(ctx context.Context, t *task) error {
+	if t.step == follow {
+		if err := c.follow(t); err != nil {
+			return err
+		}
+	}
+	switch {
+	case t.step == drop:
+		return c.put(ctx, t.old, nil)
+	case t.step == carry:
+		return c.carry(ctx, t.old)
+	case t.step == leaveOut:
+		return errors.Join(c.skip(ctx, t.item.Path, index.LeftOut, t.item.Err), c.put(ctx, t.old, nil))
+	case errors.Is(t.err, fs.ErrNotExist) && t.item.Kind != index.Directory && t.item.Err == nil:
+		c.Warn(fmt.Errorf("%s was deleted or moved during the backup", index.Join(c.Folder, t.item.Path)))
+		return c.put(ctx, t.old, nil)
+	case t.err != nil:
+		// A directory can fail twice in a row: for its attributes, and for its listing.
+		if path := strings.TrimSuffix(t.item.Path, "/"); c.result.Unread == 0 || path != c.lastUnread {
+			c.result.Unread++
+			c.lastUnread = path
+			c.Problem(path, t.err)
+		}
+		if err := c.skip(ctx, t.item.Path, index.Unread, t.err); err != nil {
+			return err
+		}
+		if t.item.Kind == index.Directory && t.item.Err == nil {
+			// Only the attributes were unreadable, and its children need it.
+			if t.item.Xattrs = nil; t.old != nil && t.old.Kind == index.Directory {
+				t.item.Xattrs = t.old.Xattrs
+			}
+			return c.put(ctx, t.old, &t.item.Entry)
+		}
+		return c.carry(ctx, t.old)
+	}
+	return c.keep(ctx, t)
+}
+
+func (c *collector) keep(ctx context.Context, t *task) error {
+	item := t.item
+	if item.Unstable {
+		c.Problem(item.Path, ErrUnstable)
+	} else if t.trusted && c.stamps != nil {
+		s := stampOf(item, &item.Entry)
+		c.stamps.Add(item.Path, s[:])
+	}
+	if t.moved {
+		c.result.Moved++
+	}
+	if item.Kind != index.Directory && item.Identity.Links > 1 && t.step != follow {
+		if item.LinkGroup = item.Path; item.Path == "" {
+			item.LinkGroup = "."
+		}
+		c.links.put(nodeKey(item.Identity), index.AppendEntry(nil, "", &item.Entry))
+	}
+	return c.put(ctx, t.old, &item.Entry)
+}
+
+// follow completes a later name of a node from its first.
+func (c *collector) follow(t *task) error {
+	c.Counters.Bytes.Add(t.item.Size)
+	saved, err := c.links.get(nodeKey(t.item.Identity))
+	if err != nil || saved == nil {
+		t.err = errors.New("is a hard link to a file that could not be read")
+		return err
+	}
+	path, d := t.item.Path, wire.NewDecoder(saved)
+	if index.DecodeEntry(d, new(index.Entry), &t.item.Entry); d.Failed() {
+		return errScratch
+	}
+	relocate(&t.item.Entry, c.Folder, c.Folder, path)
+	return nil
+}
+
+// relocate gives e, an entry of the folder from, a new path. Its object stays where it is.
+func relocate(e *index.Entry, from, folder, path string) {
+	if o := &e.Content.Object; o.Size != 0 {
+		if o.Path == "" {
+			o.Path = index.Join(from, e.Path)
+		}
+		if o.Path == index.Join(folder, path) {
+			o.Path = ""
+		}
+	}
+	e.Path = path
+}
+
+// carry keeps the last good version of what could not be read.
+func (c *collector) carry(ctx context.Context, old *index.Entry) error {
+	if old == nil {
+		return nil
+	}
+	keep, err := c.keeps(ctx, old)
+	if err != nil {
+		return err
+	}
+	if !keep {
+		return c.put(ctx, old, nil)
+	}
+	e := *old
+	if e.LinkGroup != "" && e.LinkGroup[0] != '/' {
+		// The group's name may now stand for a file with other contents.
+		e.LinkGroup = fmt.Sprintf("/%x/%s", e.SHA256[:8], e.LinkGroup)
+	}
+	return c.put(ctx, old, &e)
+}
+
+func (c *collector) skip(ctx context.Context, path string, kind index.Kind, why error) error {
+	if c.Skipped == nil {
+		return nil
+	}
+	if inner, ok := errors.AsType[*fs.PathError](why); ok {
+		why = inner.Err
+	}
+	return c.Skipped.Add(ctx, &index.Entry{Path: path, Kind: kind, Target: why.Error()})
+}
+
+// put accounts for one path, and adds e, unless that is nil, to the new revision.
+func (c *collector) put(ctx context.Context, old, e *index.Entry) error {
+	same := old == e || old != nil && e != nil && old.SameContents(e) && old.SameMetadata(e)
+	wasFile, isFile := old != nil && old.Kind != index.Directory, e != nil && e.Kind != index.Directory
+	switch r := &c.result; {
+	case isFile && same:
+		r.Unchanged++
+	case isFile && wasFile:
+		if r.Changed++; !old.SameContents(e) {
+			r.Rewritten++
+		}
+	case isFile:
+		r.New++
+	case wasFile:
+		r.Removed++
+	}
+	if !same {
+		if c.result.Differs = true; c.Change != nil {
+			c.Change(index.Pair{Old: old, New: e})
+		}
+	}
+	if e == nil {
+		return nil
+	}
+	if c.result.Count(e); isFile {
+		c.Counters.Files.Add(1)
+	}
+	if c.Entries == nil {
+		return nil
+	}
+	return c.Entries.Add(ctx, e)
+}

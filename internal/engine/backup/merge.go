@@ -1,0 +1,226 @@
+package capture
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/quire-backup/quire/internal/table"
+	"github.com/quire-backup/quire/internal/tree/scan"
+	"github.com/quire-backup/quire/internal/vault/cache"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/packfile"
+)
+
+const (
+	batchTasks = 1024
+	// A batch's small files make one bundle in the packs layout.
+	batchBytes = pack.BundleSize - 4*(batchTasks+2)
+)
+
+// merger walks the scan and the parent revision in step, and decides what each path needs.
+type merger struct {
+	*Job
+	emit     func(*batch) error
+	batch    *batch
+	stamps   *cache.TrailReader
+	journals []*cache.TrailReader
+	// linked has the nodes with several names that have been met.
+	linked *table.Table
+	// unread has the paths below which the parent's entries stand, for want of better.
+	unread map[string]bool
+	found  int64
+}
+
+func (j *Job) merge(ctx context.Context, source *scan.Source, emit func(*batch) error) error {
+	m := &merger{
+		Job: j, emit: emit, stamps: j.Cache.OpenTrail(j.stampsName()), journals: j.openJournals(),
+		linked: table.New(table.KeySize, j.Cache.TempDir()), unread: map[string]bool{},
+	}
+	defer m.close()
+	rootIsDir := false
+	for item, err := range source.Walk(ctx) {
+		if err != nil {
+			return err
+		}
+		if item.Path == "" && item.Status != scan.Found {
+			return item.Err
+		}
+		rootIsDir = rootIsDir || item.Path == "" && item.Kind == index.Directory
+		if err := m.visit(ctx, item); err != nil {
+			return err
+		}
+	}
+	if rootIsDir && m.found == 1 && j.ParentEntries > 1 && !j.AllowEmpty {
+		return ErrEmptied
+	}
+	if _, err := m.passParent(ctx, "", true); err != nil {
+		return err
+	}
+	return m.flush()
+}
+
+func (m *merger) close() {
+	for _, trail := range append(m.journals, m.stamps) {
+		trail.Close()
+	}
+	m.linked.Close()
+}
+
+func (m *merger) visit(ctx context.Context, item *scan.Item) (err error) {
+	if len(item.Path) > index.MaxPath {
+		return fmt.Errorf("the path %.200q... is over the limit of %d bytes", item.Path, index.MaxPath)
+	}
+	if item.Status == scan.Unlistable {
+		m.unread[item.Path] = true
+		item.Path += "/"
+	}
+	t := task{item: item}
+	if t.old, err = m.passParent(ctx, item.Path, false); err != nil {
+		return err
+	}
+	switch item.Status {
+	case scan.LeftOut:
+		t.step = leaveOut
+		return m.add(t)
+	case scan.Found:
+		err = m.decide(ctx, &t)
+	default:
+		m.unread[item.Path], t.err = true, item.Err
+	}
+	if m.found++; err != nil {
+		return err
+	}
+	return m.add(t)
+}
+
+// passParent deals with the parent's entries before path, or with all that are left,
+// and returns its entry for path.
+func (m *merger) passParent(ctx context.Context, path string, all bool) (*index.Entry, error) {
+	for {
+		old, err := m.Parent.Peek(ctx)
+		if lost := index.AsLost(err); lost != nil {
+			m.Warn(fmt.Errorf("in the last revision %s; those files are stored again", lost.Error()))
+			continue
+		}
+		if err != nil || old == nil {
+			return nil, err
+		}
+		order := -1
+		if !all {
+			order = index.Compare(old.Path, path)
+		}
+		if order > 0 {
+			return nil, nil
+		}
+		if m.Parent.Advance(); order == 0 {
+			return old, nil
+		}
+		t := task{old: old, step: drop}
+		for dir := old.Path; dir != "" && len(m.unread) > 0; {
+			if dir, _ = index.Split(dir); m.unread[dir] {
+				t.step = carry
+			}
+		}
+		if err := m.add(t); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func (m *merger) decide(ctx context.Context, t *task) error {
+	item := t.item
+	if item.Size > index.MaxFileSize {
+		t.err = errTooLarge
+		return nil
+	}
+	if item.Kind != index.Directory && item.Identity.Links > 1 {
+		key, met := nodeKey(item.Identity), false
+		if err := m.linked.Find(key, func([]byte) bool { met = true; return true }); err != nil || met {
+			t.step = follow
+			return err
+		}
+		m.linked.Add(key[:])
+	}
+	if m.Checksum {
+		t.step = examine
+		return nil
+	}
+	known, err := m.recall(ctx, t)
+	if known == nil {
+		t.step = examine
+		return err
+	}
+	item.SHA256, item.Content, item.Xattrs, t.trusted = known.SHA256, known.Content, known.Xattrs, true
+	m.Counters.Bytes.Add(item.Size)
+	return nil
+}
+
+// recall returns an entry that the cache vouches for as the item's, if there is one:
+// the parent's, or one that an interrupted run stored.
+func (m *merger) recall(ctx context.Context, t *task) (*index.Entry, error) {
+	if saved, ok := m.stamps.Find(t.item.Path); ok && t.old != nil && t.old.Kind == t.item.Kind {
+		if now := stampOf(t.item, t.old); string(saved) == string(now[:]) {
+			if keep, err := m.keeps(ctx, t.old); err != nil {
+				return nil, err
+			} else if keep {
+				return t.old, nil
+			}
+		}
+	}
+	for _, journal := range m.journals {
+		if e := findInJournal(journal, t.item); e != nil {
+			if there, err := m.Resumes(ctx, e); err != nil {
+				return nil, err
+			} else if there {
+				t.stored = true
+				return e, nil
+			}
+		}
+	}
+	return nil, nil
+}
+
+func (j *Job) keeps(ctx context.Context, old *index.Entry) (bool, error) {
+	if j.Keeps == nil || old.Kind != index.File {
+		return true, nil
+	}
+	return j.Keeps(ctx, old)
+}
+
+func (m *merger) add(t task) error {
+	size := int64(0)
+	if t.step == examine {
+		size = t.item.Size
+	}
+	if m.batch != nil && (len(m.batch.tasks) == batchTasks || m.batch.reads > 0 && m.batch.weigh(size) > batchBytes) {
+		if err := m.flush(); err != nil {
+			return err
+		}
+	}
+	if m.batch == nil {
+		m.batch = &batch{ready: make(chan struct{})}
+	}
+	b := m.batch
+	if b.tasks = append(b.tasks, t); t.step == examine {
+		b.bytes, b.reads = b.weigh(size), b.reads+1
+	}
+	return nil
+}
+
+// weigh returns the batch's bytes with one more file. A file that is too large for a bundle
+// but too small to keep a worker busy counts little, so as not to cut its neighbours' bundle short.
+func (b *batch) weigh(size int64) int64 {
+	if size > pack.MaxBundled && size < layout.MaxWhole/2 {
+		size /= 8
+	}
+	return b.bytes + size
+}
+
+func (m *merger) flush() error {
+	b := m.batch
+	if m.batch = nil; b == nil {
+		return nil
+	}
+	return m.emit(b)
+}

@@ -1,0 +1,303 @@
+package capture
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/quire-backup/quire/internal/base/bufpool"
+	"github.com/quire-backup/quire/internal/tree/scan"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+)
+
+// attempts is how often a file is read before it is stored as it comes. The first may
+// fail only because the file changed between the scan and the read.
+const attempts = 4
+
+var (
+	errChanged  = errors.New("the file changed while it was read")
+	errTooLarge = errors.New("is over the limit of 32 TiB")
+)
+
+// sourceError is a failure to read one file. Any other error ends the job.
+type sourceError struct{ error }
+
+func (e sourceError) Unwrap() error { return e.error }
+
+func fromSource(err error) error {
+	if err == nil {
+		return nil
+	}
+	return sourceError{err}
+}
+
+func (j *Job) work(ctx context.Context, batches <-chan *batch) error {
+	for b := range batches {
+		err := j.examineAll(ctx, b)
+		if b.contents != nil {
+			err = cmp.Or(err, b.contents.Finish())
+		}
+		if err != nil {
+			return err
+		}
+		close(b.ready)
+	}
+	return nil
+}
+
+func (j *Job) examineAll(ctx context.Context, b *batch) error {
+	if j.Contents != nil {
+		b.contents = j.Contents.NewBatch()
+	}
+	for i := range b.tasks {
+		t := &b.tasks[i]
+		if t.step != examine {
+			continue
+		}
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		r := reading{Job: j, task: t, ctx: ctx, contents: b.contents}
+		size := t.item.Size
+		err := r.examine()
+		j.Counters.Bytes.Add(size - r.counted)
+		if source, ok := errors.AsType[sourceError](err); ok {
+			t.err = source.error
+		} else if err != nil {
+			return err
+		}
+		t.step = done
+	}
+	return nil
+}
+
+// reading is the examination of one item.
+type reading struct {
+	*Job
+	*task
+	ctx      context.Context
+	contents layout.Batch
+	file     *scan.File
+	// lastTry is set when a file that changes is to be stored all the same.
+	lastTry bool
+	// before is the state that the file must stay in. It is a copy, since the item is
+	// filled in while another goroutine reads.
+	before state
+	// unstable is set if it did not.
+	unstable bool
+	// counted is how much of the file the progress already shows.
+	counted int64
+}
+
+func (r *reading) examine() (err error) {
+	item := r.item
+	if item.Kind != index.File {
+		r.trusted = settle(item)
+		return fromSource(cmp.Or(item.ReadXattrs(), checkXattrs(item.Xattrs)))
+	}
+	if r.file, err = item.Open(); err != nil {
+		return fromSource(err)
+	}
+	defer fetch.Close(r.file)
+	r.before = stateOf(item)
+	for attempt := 1; ; attempt++ {
+		r.trusted, r.lastTry = settle(item) && r.before.Identity == item.Identity, attempt == attempts
+		if item.Xattrs, err = r.file.Xattrs(); err != nil || checkXattrs(item.Xattrs) != nil {
+			return fromSource(cmp.Or(err, checkXattrs(item.Xattrs)))
+		}
+		if item.Size <= layout.MaxWhole {
+			err = r.readWhole()
+		} else {
+			err = r.readLarge()
+		}
+		if !errors.Is(err, errChanged) {
+			item.Unstable = r.unstable
+			return err
+		}
+		now, err := r.file.Stat()
+		if err = cmp.Or(err, r.file.Rewind()); err != nil {
+			return fromSource(err)
+		}
+		// The item keeps its inode, by which its other names will look for it.
+		now.Path, r.before = item.Path, stateOf(now)
+		item.Entry, item.Identity.Ctime = now.Entry, now.Identity.Ctime
+		if item.Size > index.MaxFileSize {
+			return fromSource(errTooLarge)
+		}
+	}
+}
+
+func checkXattrs(all []index.Xattr) error {
+	size := 0
+	for _, x := range all {
+		size += len(x.Name) + len(x.Value) + 8
+	}
+	if size > index.MaxXattrBytes {
+		return fmt.Errorf("has extended attributes over the limit of %d bytes", index.MaxXattrBytes)
+	}
+	return nil
+}
+
+// checkStill returns errChanged if the file is no longer as the item describes it.
+// On the last try it marks the item instead.
+func (r *reading) checkStill() error {
+	now, err := r.file.Stat()
+	if err != nil {
+		return fromSource(err)
+	}
+	switch {
+	case stateOf(now) == r.before:
+		return nil
+	case r.lastTry:
+		r.unstable = true
+		return nil
+	}
+	return errChanged
+}
+
+func (r *reading) readWhole() error {
+	item := r.item
+	// One byte more than expected shows the end without a second read.
+	data, n := buffer.Get(int(item.Size)+1), 0
+	defer func() { buffer.Put(data) }()
+	for {
+		read, err := r.file.Read(data[n:])
+		if n += read; errors.Is(err, io.EOF) || err == nil && n == int(item.Size) {
+			break
+		} else if err != nil {
+			return fromSource(err)
+		}
+		if n > layout.MaxWhole {
+			r.unstable = r.lastTry
+			if n = layout.MaxWhole; !r.lastTry {
+				return errChanged
+			}
+			break
+		}
+		if n == len(data) { // It has grown, or is one of those that tell no size.
+			shorter := data
+			data = append(buffer.Get(layout.MaxWhole + 1)[:0], shorter...)[:layout.MaxWhole+1]
+			buffer.Put(shorter)
+		}
+	}
+	r.Counters.Read.Add(int64(n))
+	if err := r.checkStill(); err != nil {
+		return err
+	}
+	r.trusted = r.trusted && int64(n) == item.Size
+	item.Size, item.SHA256 = int64(n), sha256.Sum256(data[:n])
+	if known, err := r.reuse(); known || err != nil || r.contents == nil {
+		return err
+	}
+	if err := r.supersede(); err != nil {
+		return err
+	}
+	r.stored = true
+	return r.contents.Add(&item.Entry, data[:n])
+}
+
+func (r *reading) readLarge() error {
+	item, size := r.item, r.item.Size
+	mayBeKnown := r.old != nil && r.old.Size == size
+	if !mayBeKnown && r.Moves != nil {
+		var err error
+		if mayBeKnown, err = r.Moves.hasSize(r.ctx, size); err != nil {
+			return err
+		}
+	}
+	// A layout that deduplicates loses nothing by being given what it has.
+	if mayBeKnown && (!r.Deduplicates || r.contents == nil) {
+		src := r.newStream(size)
+		n, err := src.WriteTo(io.Discard)
+		if src.Close(); err != nil {
+			return err
+		}
+		item.SHA256 = src.Sum()
+		if n == size {
+			if known, err := r.reuse(); known || err != nil {
+				return err
+			}
+		}
+		if err := r.file.Rewind(); err != nil {
+			return fromSource(err)
+		}
+	}
+	if r.contents == nil {
+		return nil
+	}
+	if err := r.supersede(); err != nil {
+		return err
+	}
+	src := r.newStream(size)
+	err := r.contents.Stream(&item.Entry, src)
+	if src.Close(); err != nil {
+		return err
+	}
+	r.trusted, r.stored = r.trusted && item.Size == size, true
+	if r.Deduplicates {
+		_, err = r.reuse() // The old entry's hints keep its page as it is.
+	}
+	return err
+}
+
+// reuse gives the item the place of the same contents, if the vault is known to have them.
+func (r *reading) reuse() (known bool, err error) {
+	if r.old != nil && r.old.SameContents(&r.item.Entry) {
+		if known, err = r.keeps(r.ctx, r.old); known {
+			r.item.Content, r.stored = r.old.Content, false
+		}
+		return known, err
+	}
+	if r.Moves != nil {
+		r.moved, err = r.Moves.claim(r.ctx, r.Folder, r.item)
+	}
+	return r.moved, err
+}
+
+func (r *reading) supersede() error {
+	if r.old == nil || len(r.old.Content.Lists) == 0 {
+		return nil
+	}
+	return r.Superseded(r.ctx, r.old)
+}
+
+// watchEvery is how much of a large file is read between looks at whether it has changed.
+const watchEvery = 64 << 20
+
+// watchedFile reads a file up to its expected size, and fails once it has changed.
+type watchedFile struct {
+	*reading
+	size, read, watched int64
+}
+
+func (r *reading) newStream(size int64) *Stream {
+	return NewStream(&watchedFile{reading: r, size: size})
+}
+
+func (w *watchedFile) Read(p []byte) (n int, err error) {
+	if w.ctx.Err() != nil {
+		return 0, context.Cause(w.ctx)
+	}
+	if err = io.EOF; w.read < w.size {
+		n, err = w.file.Read(p[:min(int64(len(p)), w.size-w.read)])
+	}
+	w.read += int64(n)
+	w.Counters.Read.Add(int64(n))
+	if w.read > w.counted {
+		w.Counters.Bytes.Add(w.read - w.counted)
+		w.counted = w.read
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
+		return n, fromSource(err)
+	}
+	if err != nil || w.read-w.watched >= watchEvery {
+		w.watched = w.read
+		return n, cmp.Or(w.checkStill(), err)
+	}
+	return n, nil
+}

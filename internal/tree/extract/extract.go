@@ -1,0 +1,70 @@
+// Package extract writes a tree of entries to the file system, exactly and safely.
+package extract
+
+import (
+	"context"
+	"io"
+	"iter"
+
+	"github.com/quire-backup/quire/internal/vault/manifest"
+)
+
+// Fetcher gives the contents of files.
+type Fetcher interface {
+	// Fetch starts fetching files and returns at once. Batches share one bounded buffer
+	// that is filled in the order of these calls, so call it from one goroutine, and
+	// start reading batches in that order too.
+	Fetch(ctx context.Context, files []*index.Entry) Batch
+}
+
+// Batch yields the contents of the files of one Fetch, in order.
+type Batch interface {
+	// Next writes the next file's contents to w and checks their size and SHA-256.
+	// After an error the bytes written are worthless, and Next moves on to the next file.
+	Next(w io.Writer) error
+	// Close releases the batch, read or not.
+	Close()
+}
+
+// Outcome says what became of one path.
+type Outcome uint8
+
+// The outcomes.
+const (
+	Written   Outcome = iota // created or replaced
+	Unchanged                // already there with the same contents; its metadata is now right
+	Kept                     // something else is there, and Overwrite is off
+	Deleted                  // not in the revision, and Delete is on
+	Failed                   // not written, or written without some of its metadata
+)
+
+// Job is one tree to write.
+type Job struct {
+	// Root is the Entry.Path of the tree's top, and Dest is the path that it gets.
+	// Dest's parent is created if need be.
+	Root, Dest string
+	// FollowDest says that the user chose Dest's last element too. A symlink there is then
+	// followed, and another spelling of the name is the same file and no collision.
+	FollowDest bool
+	// Entries yields Root and then what to restore below it, in index order. The
+	// directories that lead to an entry come before it. It can be ranged over again.
+	// An error that comes with an entry is damage at that place in the index: the entry is
+	// reported as Failed and nothing more is deleted. An error alone ends the job.
+	Entries  iter.Seq2[*index.Entry, error]
+	Contents Fetcher
+
+	Overwrite, Delete, DryRun bool
+	// Spare reports whether Delete must leave a path (as Entry.Path) that Entries did not
+	// yield. A directory that it spares is left whole; of any other, it is asked about
+	// everything below too. It may be nil.
+	Spare func(path string, dir bool) bool
+
+	// Report is told each path's outcome, from any goroutine. For Deleted, only the entry's
+	// Path and Kind are set. If it returns an error, the job stops with that error.
+	// Kept and Failed come with the reason. Directories are reported last.
+	Report func(e *index.Entry, outcome Outcome, err error) error
+	// Wrote is told of contents as they are written, from any goroutine. It may be nil.
+	Wrote func(bytes int64)
+	// TempDir is where the names of a huge directory are sorted, encrypted.
+	TempDir string
+}

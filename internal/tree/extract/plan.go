@@ -1,0 +1,327 @@
+package extract
+
+import (
+	"encoding/binary"
+	"errors"
+	"io/fs"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/quire-backup/quire/internal/tree/syscalls"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+)
+
+// node is an entry on its way to the target. The exported fields survive a backlog.
+type node struct {
+	Entry *index.Entry
+	// Listed says that the target had the name, in exactly this spelling.
+	Listed bool
+	// Inherits says that its directory gives new files an access list.
+	Inherits bool
+
+	// there is what has the name now, if Listed.
+	there *fsys.Stat
+	// lack is what will be missing even if it is written.
+	lack error
+}
+
+// dirState is what became of a directory, and so what becomes of the entries below it.
+type dirState = index.Kind
+
+const (
+	dirCreated dirState = iota // or, in a dry run, would have been
+	dirFound
+	dirKept
+	dirFailed
+)
+
+var (
+	errParentKept   = errors.New("something else is in the place of its directory")
+	errParentFailed = errors.New("its directory could not be restored")
+)
+
+// planner is the pass that makes directories and hands everything else to the pipeline.
+type planner struct {
+	*descent
+	pipeline *pipeline
+	// linked waits until all members of each group are known. dirs waits for the end:
+	// writing in a directory changes its time, and a read-only one would refuse it.
+	linked, dirs *backlog
+	count        uint64
+}
+
+func (r *run) writeTree() {
+	p := &planner{
+		descent:  r.newDescent(func(e *index.Entry, err error) { r.report(e, Failed, err) }),
+		pipeline: r.startPipeline(), linked: newBacklog(r.TempDir), dirs: newBacklog(r.TempDir),
+	}
+	defer p.close()
+	defer p.linked.close()
+	defer p.dirs.close()
+
+	p.planTop()
+	p.planLinks()
+	for again := p.pipeline.finish(); len(again) > 0 && r.ctx.Err() == nil; again = p.pipeline.finish() {
+		p.pipeline = r.startPipeline()
+		for _, t := range again {
+			p.pipeline.add(t)
+		}
+	}
+	p.finishDirs()
+}
+
+func (p *planner) planTop() {
+	if p.entries.next == nil {
+		return
+	}
+	inherits := false
+	if p.hasBase {
+		if st, err := p.base.Lstat("."); err == nil {
+			p.noteDisk(".", st.Device)
+		}
+		inherits = givesACL(p.base.Node("."))
+	}
+	top := &node{Entry: &index.Entry{Path: p.Root, Kind: index.Directory}, Listed: p.topExists(), Inherits: inherits}
+	if p.entries.next.Path != p.Root {
+		p.visit(p.makeDir(top, false))
+		return
+	}
+	if top.Entry = p.entries.take(); top.Entry.Kind == index.Directory {
+		p.visit(p.makeDir(top, true))
+		return
+	}
+	// Beside Dest, only the temporary files for Dest itself are ours to remove.
+	if p.hasBase && !p.DryRun {
+		_ = p.list(".", func(name []byte, _ index.Kind) error {
+			if isTemp(string(name)) && strings.HasPrefix(string(name), tempPrefix(p.top)) {
+				_ = p.base.Remove(string(name))
+			}
+			return nil
+		})
+	}
+	if err := p.checkName(top.Entry); err != nil {
+		p.report(top.Entry, Failed, err)
+	} else {
+		p.pipeline.add(&task{nodes: []*node{top}})
+	}
+	p.visit(dirFailed)
+}
+
+func (p *planner) checkName(e *index.Entry) error {
+	if _, name := index.Split(p.locate(e.Path)); name != "." {
+		return fsys.CheckName(name)
+	}
+	return nil
+}
+
+// visit plans everything below the current directory.
+func (p *planner) visit(state dirState) {
+	subdirs := fsys.NewChildren(p.TempDir)
+	defer subdirs.Close()
+	state = p.planChildren(state, subdirs)
+	for sub, err := range subdirs.All() {
+		if p.stopOn(err); p.ctx.Err() != nil {
+			return
+		}
+		name := string(sub.Name)
+		p.visitOrphans(state, name)
+		p.inside(name, func() { p.visit(sub.Kind) })
+	}
+	p.visitOrphans(state, "")
+}
+
+// visitOrphans makes and visits the subdirectories whose own entries were lost with a part
+// of the index, up to the name before, or all if that is "".
+func (p *planner) visitOrphans(state dirState, before string) {
+	for {
+		name, _ := p.entries.below(p.path)
+		if name == "" || before != "" && name >= before || p.ctx.Err() != nil {
+			return
+		}
+		inner := state
+		if state == dirFound || state == dirCreated {
+			n := &node{Entry: &index.Entry{Path: p.childPath(name), Kind: index.Directory}}
+			n.Listed, _ = p.hasName(p.locate(string(p.path)), name)
+			inner = p.makeDir(n, false)
+		}
+		p.inside(name, func() { p.visit(inner) })
+	}
+}
+
+// planChildren plans the current directory's children and adds the directories among them
+// to subdirs. It returns state, unless the directory turns out to be unusable.
+func (p *planner) planChildren(state dirState, subdirs *fsys.Children) dirState {
+	listing := fsys.NewChildren(p.TempDir)
+	defer listing.Close()
+	if state == dirFound {
+		if err := p.list(p.locate(string(p.path)), listing.Add); err != nil {
+			p.report(&index.Entry{Path: string(p.path), Kind: index.Directory}, Failed, err)
+			state = dirFailed
+		}
+	}
+	inherits := false
+	if _, hasChildren := p.entries.below(p.path); hasChildren && !p.DryRun && state < dirKept {
+		if dir, name, err := p.cursor.at(string(p.path)); err == nil {
+			inherits = givesACL(dir.Node(name))
+		}
+	}
+	for c := range p.entries.merge(p.path, listing) {
+		if c.entry == nil {
+			p.removeIfStale(c.name)
+			continue
+		}
+		inner := p.planChild(&node{Entry: c.entry, Listed: c.listed, Inherits: inherits}, state)
+		if c.entry.Kind == index.Directory {
+			p.stopOn(subdirs.Add([]byte(c.name), inner))
+		}
+	}
+	return state
+}
+
+func (p *planner) planChild(n *node, parent dirState) dirState {
+	e := n.Entry
+	_, name := index.Split(e.Path)
+	switch illegal := fsys.CheckName(name); {
+	case parent == dirKept:
+		p.report(e, Kept, errParentKept)
+	case parent == dirFailed:
+		p.report(e, Failed, errParentFailed)
+	case e.Kind == index.Directory:
+		return p.makeDir(n, true)
+	case illegal != nil:
+		p.report(e, Failed, illegal)
+	case e.LinkGroup != "":
+		// Groups come out near their first members' order, which is that of their contents.
+		// A group's name is only a key: a carried one starts with '/' and is nobody's path.
+		dir, first := index.Split(e.LinkGroup)
+		p.count++
+		p.stopOn(p.linked.add(binary.BigEndian.AppendUint64([]byte(dir+"\x00"+first+"\x00"), p.count), n))
+	default:
+		p.pipeline.add(&task{nodes: []*node{n}})
+	}
+	return parent
+}
+
+// removeIfStale removes a child that an interrupted restore left behind.
+func (p *planner) removeIfStale(name string) {
+	if !isTemp(name) || p.DryRun {
+		return
+	}
+	if dir, name, err := p.cursor.at(p.childPath(name)); err == nil {
+		_ = dir.Remove(name)
+	}
+}
+
+// makeDir puts a directory in n's place. If its metadata is known, that is set at the end.
+func (p *planner) makeDir(n *node, known bool) dirState {
+	state, err := p.placeDir(n, known)
+	switch {
+	case state == dirKept:
+		p.report(n.Entry, Kept, ErrDiffers)
+	case err != nil:
+		p.fail(n.Entry, err)
+		return dirFailed
+	case known:
+		// The last directory comes out first, so each is still reachable when its turn comes.
+		p.count++
+		n.Listed = state == dirFound
+		p.stopOn(p.dirs.add(binary.BigEndian.AppendUint64(nil, math.MaxUint64-p.count), n))
+	}
+	return state
+}
+
+func (p *planner) placeDir(n *node, known bool) (dirState, error) {
+	if err := p.checkName(n.Entry); err != nil || p.DryRun && !n.Listed {
+		return dirCreated, err
+	}
+	path := n.Entry.Path
+	dir, name, err := p.cursor.at(path)
+	if err != nil {
+		return dirFailed, err
+	}
+	if n.Listed {
+		switch st, err := dir.Lstat(name); {
+		case err != nil:
+			return dirFailed, err
+		case st.Kind == index.Directory:
+			p.unlock(path, &st)
+			p.noteDisk(p.locate(path), st.Device)
+			return dirFound, nil
+		case !p.Overwrite || !known:
+			return dirKept, nil
+		case p.DryRun:
+			return dirCreated, nil
+		}
+		if err := dir.Remove(name); err != nil {
+			return dirFailed, err
+		}
+	}
+	// Until it has its own mode, nobody else can look or meddle inside.
+	if err = dir.Mkdir(name, 0o700); errors.Is(err, fs.ErrExist) {
+		err = ErrCollision
+	}
+	return dirCreated, err
+}
+
+// planLinks hands each group of hard links to the pipeline as one task.
+func (p *planner) planLinks() {
+	var group []*task
+	flush := func() {
+		for _, t := range group {
+			p.pipeline.add(t)
+		}
+		group = nil
+	}
+	for n, err := range p.linked.all() {
+		if p.stopOn(err); p.ctx.Err() != nil {
+			return
+		}
+		if len(group) > 0 && group[0].entry().LinkGroup != n.Entry.LinkGroup {
+			flush()
+		}
+		// Members differ if the file changed during the backup. Each keeps what was read for it.
+		if i := slices.IndexFunc(group, func(t *task) bool { return sameContents(t.entry(), n.Entry) }); i >= 0 {
+			group[i].nodes = append(group[i].nodes, n)
+		} else {
+			group = append(group, &task{nodes: []*node{n}})
+		}
+	}
+	flush()
+}
+
+func sameContents(a, b *index.Entry) bool {
+	return a.Kind == b.Kind && a.Size == b.Size && a.SHA256 == b.SHA256 &&
+		a.Target == b.Target && a.Major == b.Major && a.Minor == b.Minor
+}
+
+func (p *planner) finishDirs() {
+	for n, err := range p.dirs.all() {
+		if p.stopOn(err); p.ctx.Err() != nil {
+			return
+		}
+		outcome := Written
+		if n.Listed {
+			outcome = Unchanged
+		}
+		if !p.DryRun {
+			err = p.finishDir(n.Entry)
+		}
+		p.done(n.Entry, outcome, err)
+	}
+}
+
+func (p *planner) finishDir(e *index.Entry) error {
+	dir, name, err := p.cursor.at(e.Path)
+	var st fsys.Stat
+	if err == nil {
+		st, err = dir.Lstat(name)
+	}
+	if err == nil && st.Kind != index.Directory {
+		err = ErrDiffers
+	}
+	if err != nil {
+		return because("it cannot be reached any more", err)
+	}
+	return p.user.apply(dir.Node(name), e, &st, true)
+}

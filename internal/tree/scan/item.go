@@ -1,0 +1,131 @@
+package scan
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+
+	"github.com/quire-backup/quire/internal/tree/syscalls"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+)
+
+// Item is one node of a source. It is the caller's to keep and change. Of its Entry,
+// Xattrs, LinkGroup, SHA256 and Content are not filled in.
+type Item struct {
+	index.Entry
+	Identity Identity
+	Status   Status
+	Err      error
+
+	source *Source
+}
+
+func (s *Source) newItem(path string) *Item {
+	return &Item{Entry: index.Entry{Path: path}, source: s}
+}
+
+func (it *Item) id() fsys.ID { return fsys.ID{Device: it.Identity.Device, Inode: it.Identity.Inode} }
+
+// examine fills in the item from the node that is called name in dir.
+func (it *Item) examine(dir fsys.Dir, name string) error {
+	st, err := dir.Lstat(name)
+	if err != nil {
+		return err
+	}
+	it.describe(&st)
+	switch st.Kind {
+	case index.Symlink:
+		it.Target, err = dir.Readlink(name)
+	case fsys.Other:
+		it.pass(LeftOut, fsys.Other, ErrSocket)
+	default:
+	}
+	return err
+}
+
+func (it *Item) describe(st *fsys.Stat) {
+	it.Kind, it.Mode, it.Size, it.Sparse = st.Kind, st.Mode, st.Size, st.Sparse
+	it.Mtime, it.Birth = st.Mtime, st.Birth
+	it.UID, it.GID, it.Major, it.Minor = st.UID, st.GID, st.Major, st.Minor
+	it.User, it.Group = it.source.owners.of(st.UID, st.GID)
+	it.Identity = Identity{Device: st.Device, Inode: st.Inode, Links: st.Links, Ctime: st.Ctime}
+}
+
+// pass turns the item into a note that its path was passed over.
+func (it *Item) pass(status Status, kind index.Kind, reason error) {
+	*it = Item{Entry: index.Entry{Path: it.Path, Kind: kind}, Status: status, Err: reason, source: it.source}
+}
+
+// ReadXattrs fills in Xattrs.
+func (it *Item) ReadXattrs() error {
+	return it.source.inParent("read the extended attributes of", it.Path, func(dir fsys.Dir, name string) (err error) {
+		it.Xattrs, err = dir.Node(name).Xattrs()
+		return err
+	})
+}
+
+// Open opens the item's path as Source.Open does.
+func (it *Item) Open() (*File, error) { return it.source.Open(it.Path) }
+
+// File is a regular file that is open for reading. It is not safe for concurrent use.
+type File struct {
+	source *Source
+	path   string
+	file   fsys.File
+	closed bool
+}
+
+// do runs a call on the descriptor, whose number may be another file's once it is closed.
+func (f *File) do(op string, call func() error) error {
+	if f.closed {
+		return f.source.named(op, f.path, fs.ErrClosed)
+	}
+	err := call()
+	if errors.Is(err, io.EOF) {
+		return io.EOF
+	}
+	return f.source.named(op, f.path, err)
+}
+
+// Read implements io.Reader.
+func (f *File) Read(p []byte) (n int, err error) {
+	err = f.do("read", func() error {
+		n, err = f.file.Read(p)
+		return err
+	})
+	return n, err
+}
+
+// Rewind makes the next Read start at the beginning.
+func (f *File) Rewind() error { return f.do("rewind", f.file.Rewind) }
+
+// Stat describes the open file as it is now.
+func (f *File) Stat() (*Item, error) {
+	var st fsys.Stat
+	err := f.do("stat", func() (err error) {
+		st, err = f.file.Stat()
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	item := f.source.newItem(f.path)
+	item.describe(&st)
+	return item, nil
+}
+
+// Xattrs returns the file's extended attributes, sorted by name.
+func (f *File) Xattrs() (all []index.Xattr, err error) {
+	err = f.do("read the extended attributes of", func() error {
+		all, err = f.file.Node().Xattrs()
+		return err
+	})
+	return all, err
+}
+
+// Close releases the file. A second Close does no harm.
+func (f *File) Close() error {
+	err := f.do("close", f.file.Close)
+	f.closed = true
+	return err
+}

@@ -1,0 +1,204 @@
+package scan
+
+import (
+	"context"
+
+	"github.com/quire-backup/quire/internal/base/spill"
+	"github.com/quire-backup/quire/internal/tree/pattern"
+	"github.com/quire-backup/quire/internal/tree/syscalls"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+)
+
+// lister is the part of a walk that decides where it goes. It opens each directory from
+// the root and lets go of it before it descends, so depth costs no descriptors.
+type lister struct {
+	*Source
+	ctx           context.Context
+	ordered, work chan<- *batch
+
+	device   uint64
+	leaveOut *leaveOut
+	// path is the current directory. All levels share it, so memory is linear in depth.
+	path    []byte
+	listBuf []byte
+}
+
+func (l *lister) run() error {
+	only, err := newSelection(l.opt.Only)
+	if err != nil {
+		return err
+	}
+	top, err := l.Lstat("")
+	if err != nil {
+		return err
+	}
+	l.device, l.leaveOut, l.listBuf = top.Identity.Device, newLeaveOut(l.opt.LeaveOut), make([]byte, fsys.ListBuffer)
+	isDir := top.Kind == index.Directory
+	if err := l.send(nil, top); err != nil || !isDir {
+		return err
+	}
+	return l.visit(l.opt.Filter.Root(), only)
+}
+
+// send passes items on, through the workers if they have a directory to be examined in.
+func (l *lister) send(dir *fsys.SharedDir, items ...*Item) error {
+	if len(items) == 0 {
+		return l.ctx.Err()
+	}
+	b := &batch{items: items, done: make(chan struct{})}
+	if dir == nil {
+		close(b.done)
+	} else {
+		b.dir = dir.Hold()
+		l.work <- b
+	}
+	select {
+	case l.ordered <- b:
+		return l.ctx.Err()
+	case <-l.ctx.Done():
+		return l.ctx.Err()
+	}
+}
+
+// childPath returns the path of a child of the current directory, in l.path's spare room.
+func (l *lister) childPath(name []byte) []byte {
+	n := len(l.path)
+	if n > 0 {
+		l.path = append(l.path, '/')
+	}
+	child := append(l.path, name...)
+	l.path = child[:n]
+	return child
+}
+
+// visit sends everything below the current directory.
+func (l *lister) visit(scope ignore.Scope, only selection) error {
+	subdirs := spill.NewSorter(l.opt.TempDir)
+	defer func() { _ = subdirs.Close() }()
+	scope, err := l.sendChildren(scope, only, subdirs)
+	if err != nil {
+		return err
+	}
+	length := len(l.path)
+	for name, err := range subdirs.All() {
+		if err != nil {
+			return err
+		}
+		l.path = l.childPath(name)
+		inner, _ := scope.Judge(string(l.path), true)
+		if err := l.visit(inner, only[string(name)]); err != nil {
+			return err
+		}
+		l.path = l.path[:length]
+	}
+	return nil
+}
+
+// sendChildren sends the current directory's children, adds those to be entered to
+// subdirs, and returns scope with the directory's own rules.
+func (l *lister) sendChildren(scope ignore.Scope, only selection, subdirs *spill.Sorter) (ignore.Scope, error) {
+	path := string(l.path)
+	children := fsys.NewChildren(l.opt.TempDir)
+	defer children.Close()
+	dir, mayHaveRules, err := l.list(path, only, children)
+	if err != nil {
+		item := l.newItem(path)
+		item.pass(Unlistable, fsys.Other, err)
+		return scope, l.send(nil, item)
+	}
+	defer dir.Close()
+
+	var rulesErr error
+	if mayHaveRules {
+		var lines []string
+		lines, rulesErr = readIgnoreFile(dir.Dir)
+		scope = scope.With(path, lines)
+	}
+	var items []*Item
+	for child, err := range children.All() {
+		if err != nil {
+			return scope, err
+		}
+		name, kind := child.Name, child.Kind
+		item := l.newItem(string(l.childPath(name)))
+		if rulesErr != nil && string(name) == ignoreFile {
+			// Without its rules more is backed up, never less, and this tells the user why.
+			item.pass(Unreadable, fsys.Other, l.named("read the rules in", item.Path, rulesErr))
+		} else if !l.judge(dir.Dir, scope, item, kind) {
+			continue
+		}
+		if item.Status == Found && item.Kind == index.Directory && (!l.opt.OneFileSystem || item.Identity.Device == l.device) {
+			if err := subdirs.Add(name); err != nil {
+				return scope, err
+			}
+		}
+		if items = append(items, item); len(items) == batchSize {
+			if err := l.send(dir, items...); err != nil {
+				return scope, err
+			}
+			items = make([]*Item, 0, batchSize)
+		}
+	}
+	return scope, l.send(dir, items...)
+}
+
+// list opens a directory and adds its children, or those that only names.
+func (l *lister) list(path string, only selection, children *fsys.Children) (dir *fsys.SharedDir, mayHaveRules bool, err error) {
+	add := func(name []byte, kind index.Kind) error {
+		mayHaveRules = mayHaveRules || string(name) == ignoreFile
+		if err := children.Add(name, kind); err != nil {
+			return err
+		}
+		return l.ctx.Err()
+	}
+	err = l.below("list", path, func(relative string) error {
+		d, err := l.base.OpenDir(relative)
+		if err != nil {
+			return err
+		}
+		if only == nil {
+			err = d.List(l.listBuf, add)
+		}
+		for name := range only {
+			if err = add([]byte(name), fsys.Other); err != nil {
+				break
+			}
+		}
+		if err != nil {
+			d.Close()
+			return err
+		}
+		dir = fsys.Share(d)
+		return nil
+	})
+	return dir, mayHaveRules || only != nil, err
+}
+
+// judge applies the rules to a child that was listed as kind, and reports whether it is
+// still there. It examines only what may be a directory, and leaves the rest to the workers.
+func (l *lister) judge(dir fsys.Dir, scope ignore.Scope, item *Item, kind index.Kind) bool {
+	if kind == index.Directory || kind == fsys.Other {
+		if !l.inspect(dir, item) {
+			return false
+		}
+		if item.Status != Unreadable {
+			kind = item.Kind
+		} else if kind == fsys.Other {
+			// It may be a directory, which an include could lead through.
+			kind = index.Directory
+		}
+	}
+	_, name := index.Split(item.Path)
+	switch _, verdict := scope.Judge(item.Path, kind == index.Directory); {
+	case verdict != ignore.Taken:
+		item.pass(LeftOut, kind, reasonFor(verdict))
+	case item.Kind != index.Directory:
+	case l.leaveOut.has(name, item.id()):
+		item.pass(LeftOut, kind, ErrLeaveOut)
+	case l.opt.OneFileSystem && item.Identity.Device != l.device:
+		// Looking for a tag would already enter the other file system.
+	case isCache(dir, name):
+		item.pass(LeftOut, kind, ErrCache)
+	}
+	return true
+}

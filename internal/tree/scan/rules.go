@@ -1,0 +1,115 @@
+package scan
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/quire-backup/quire/internal/tree/pattern"
+	"github.com/quire-backup/quire/internal/tree/syscalls"
+)
+
+const (
+	ignoreFile = ".quireignore"
+	cacheTag   = "CACHEDIR.TAG"
+	// cacheSignature is how the Cache Directory Tagging Specification has a tag begin.
+	cacheSignature = "Signature: 8a477f597d28d172789f06886806bc55"
+)
+
+func reasonFor(verdict ignore.Verdict) error {
+	return [...]error{ignore.Excluded: ErrExcluded, ignore.Ignored: ErrIgnored, ignore.NotIncluded: ErrNotIncluded}[verdict]
+}
+
+func readStart(dir fsys.Dir, path string, limit int64) ([]byte, error) {
+	f, _, err := dir.OpenFile(path)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = f.Close() }()
+	return io.ReadAll(io.LimitReader(f, limit))
+}
+
+// readIgnoreFile returns dir's own patterns. As in git, a symlink is not followed.
+func readIgnoreFile(dir fsys.Dir) ([]string, error) {
+	data, err := readStart(dir, ignoreFile, ignore.MaxFileSize+1)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, fsys.ErrNotFile) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	return ignore.Lines(data)
+}
+
+// isCache reports whether the directory name is tagged. When in doubt, it is backed up.
+func isCache(dir fsys.Dir, name string) bool {
+	start, err := readStart(dir, name+"/"+cacheTag, int64(len(cacheSignature)))
+	return err == nil && string(start) == cacheSignature
+}
+
+// leaveOut knows the directories of Options.LeaveOut by identity.
+type leaveOut struct {
+	ids []fsys.ID
+	// missing did not exist when last looked for: a new vault is created while the walk runs.
+	missing []string
+}
+
+func newLeaveOut(paths []string) *leaveOut {
+	l := &leaveOut{missing: slices.Clone(paths)}
+	l.resolve()
+	return l
+}
+
+func (l *leaveOut) resolve() {
+	l.missing = slices.DeleteFunc(l.missing, func(path string) bool {
+		dir, err := fsys.Open(path)
+		if err != nil {
+			return false
+		}
+		defer dir.Close()
+		st, err := dir.Lstat(".")
+		if err == nil {
+			l.ids = append(l.ids, st.ID)
+		}
+		return err == nil
+	})
+}
+
+func (l *leaveOut) has(name string, id fsys.ID) bool {
+	if slices.ContainsFunc(l.missing, func(path string) bool { return filepath.Base(path) == name }) {
+		l.resolve()
+	}
+	return slices.Contains(l.ids, id)
+}
+
+// selection is Options.Only as a tree of names. Nil selects everything below.
+type selection map[string]selection
+
+func newSelection(paths []string) (selection, error) {
+	if paths == nil || slices.Contains(paths, "") {
+		return nil, nil
+	}
+	top := selection{}
+	for _, path := range paths {
+		if err := fsys.CheckPath(path); err != nil {
+			return nil, &fs.PathError{Op: "select", Path: path, Err: err}
+		}
+		top.add(path)
+	}
+	return top, nil
+}
+
+func (s selection) add(path string) {
+	name, rest, deeper := strings.Cut(path, "/")
+	if _, known := s[name]; !deeper {
+		s[name] = nil
+	} else if !known {
+		s[name] = selection{}
+	}
+	if s[name] != nil {
+		s[name].add(rest)
+	}
+}

@@ -1,0 +1,72 @@
+// Package fsys is the file system as backup and restore need it: names of any length and
+// depth relative to an open directory, symlinks never followed, and times over their whole range.
+//
+// A "name" is one element, or "." for the directory itself. A "path" is any number of
+// elements with '/' between them. Errors are the system's own and name no file.
+package fsys
+
+import (
+	"errors"
+	"io/fs"
+	"strings"
+
+	"github.com/quire-backup/quire/internal/vault/manifest"
+)
+
+// Other is the kind of a node that no entry can describe, such as a socket.
+// In a listing it also stands for a kind that the file system did not give.
+const Other index.Kind = 0
+
+// ErrNotFile says that a regular file was expected and something else is there.
+var ErrNotFile = errors.New("not a regular file")
+
+// ID tells a node from all others that exist at the same time.
+type ID struct {
+	Device, Inode uint64
+}
+
+// Stat describes a node. The fields mean what those of index.Entry do.
+type Stat struct {
+	ID
+	Kind                index.Kind
+	Sparse              bool
+	Mode, UID, GID      uint32
+	Major, Minor        uint32
+	Size                int64
+	Links               uint64
+	Mtime, Ctime, Birth index.Time
+}
+
+// CheckPath refuses a path that is not a plain series of names, and so could lead out
+// of the directory that it is relative to. The empty path is the directory itself.
+func CheckPath(path string) error {
+	if path == "" {
+		return nil
+	}
+	for name := range strings.SplitSeq(path, "/") {
+		if name == "" || name == "." || name == ".." || strings.IndexByte(name, 0) >= 0 {
+			return fs.ErrInvalid
+		}
+	}
+	return nil
+}
+
+// OpenFile opens the regular file at path for reading, and describes it. It waits for no
+// FIFO, and leaves the access time alone where it may.
+func (d Dir) OpenFile(path string) (File, Stat, error) {
+	f, err := d.openFile(path)
+	if err != nil {
+		return f, Stat{}, err
+	}
+	st, err := f.Stat()
+	if err == nil && st.Kind != index.File {
+		err = ErrNotFile
+	}
+	if err != nil {
+		_ = f.Close()
+	}
+	return f, st, err
+}
+
+// ListBuffer is the size of the scratch space that Dir.List needs.
+const ListBuffer = 32 << 10

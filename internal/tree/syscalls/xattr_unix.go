@@ -1,0 +1,76 @@
+//go:build unix
+
+package fsys
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/quire-backup/quire/internal/vault/manifest"
+)
+
+// xattrs reaches a node's extended attributes by path, or if that is empty by descriptor.
+type xattrs struct {
+	fd   int
+	path string
+}
+
+// sized runs a call that gives the size it needs when it has no buffer.
+func sized(call func(buf []byte) (int, error)) (string, error) {
+	var buf []byte
+	for {
+		switch n, err := call(buf); {
+		case errors.Is(err, unix.EINTR), errors.Is(err, unix.ERANGE) && buf != nil:
+			buf = nil
+		case err != nil || n == 0:
+			return "", err
+		case buf == nil:
+			buf = make([]byte, n)
+		default:
+			return string(buf[:n]), nil
+		}
+	}
+}
+
+func (x xattrs) names() ([]string, error) {
+	list, err := sized(func(buf []byte) (int, error) {
+		if x.path == "" {
+			return unix.Flistxattr(x.fd, buf)
+		}
+		return unix.Llistxattr(x.path, buf)
+	})
+	if errors.Is(err, errors.ErrUnsupported) {
+		return nil, nil
+	}
+	if list == "" {
+		return nil, err
+	}
+	names := strings.Split(strings.TrimSuffix(list, "\x00"), "\x00")
+	slices.Sort(names)
+	return names, nil
+}
+
+func (x xattrs) read() ([]index.Xattr, error) {
+	names, err := x.names()
+	var all []index.Xattr
+	for _, name := range names {
+		value, err := sized(func(buf []byte) (int, error) {
+			if x.path == "" {
+				return unix.Fgetxattr(x.fd, name, buf)
+			}
+			return unix.Lgetxattr(x.path, name, buf)
+		})
+		if errors.Is(err, errNoXattr) {
+			continue
+		}
+		if err != nil {
+			return nil, fmt.Errorf("extended attribute %q: %w", name, err)
+		}
+		all = append(all, index.Xattr{Name: name, Value: value})
+	}
+	return all, err
+}

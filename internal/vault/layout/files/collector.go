@@ -1,0 +1,71 @@
+package files
+
+import (
+	"context"
+	"fmt"
+	"path"
+
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/packfile"
+)
+
+type collector struct {
+	*Layout
+	used ledger.Keys
+}
+
+// NewCollector implements layout.Layout.
+func (l *Layout) NewCollector(context.Context) (layout.Collector, error) {
+	return &collector{l, ledger.Keys{}}, nil
+}
+
+func (c *collector) Mark(_ context.Context, folder string, e *index.Entry, unit func(index.ID, int64)) error {
+	o := c.locate(folder, e)
+	if unit != nil {
+		unit(o.Salt, o.Size)
+	}
+	c.used[ledger.KeyOf(o.name)] = true
+	// A copy of the vault gets the record of a repair too, and its own original may be sound.
+	if o.Salt != e.Content.Object.Salt {
+		c.used[ledger.KeyOf(c.named(folder, e, e.Content.Object).name)] = true
+	}
+	return nil
+}
+
+func (c *collector) Plan(ctx context.Context, policy pack.Policy) (plan []pack.Waste, err error) {
+	for object, err := range c.Backend.List(ctx, "") {
+		switch dir, base := path.Split(object.Name); {
+		case err != nil:
+			return nil, err
+		case base == ".MASTER_KEY" && dir != "" && IsObject(dir+"000000000000000000000000.000000000000"):
+			return nil, fmt.Errorf("another vault lies inside this one, at %s, where their objects cannot be told apart", dir)
+		case IsObject(object.Name) && !c.used.Has(object.Name) && (!policy.Spare(object) || policy.Condemned(object.Name)):
+			plan = append(plan, pack.Waste{Object: object})
+		}
+	}
+	return plan, nil
+}
+
+// Rewrite has nothing to do: an object is in use whole or not at all.
+func (c *collector) Rewrite(context.Context, []string) ([]error, error) { return nil, nil }
+
+func (c *collector) Needed(_ context.Context, doomed map[string]bool) (map[string]bool, error) {
+	needed := map[string]bool{}
+	for name := range doomed {
+		if c.used.Has(name) {
+			needed[name] = true
+		}
+	}
+	return needed, nil
+}
+
+func (c *collector) Whole() bool {
+	for key := range c.Health.Objects {
+		if c.used[key] {
+			return false
+		}
+	}
+	return true
+}

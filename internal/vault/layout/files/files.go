@@ -1,0 +1,66 @@
+// Package files is the layout that keeps each version of each file as an object of its
+// own, under the file's hashed path.
+package files
+
+import (
+	"context"
+	"io"
+	"regexp"
+
+	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/naming"
+)
+
+var objectName = regexp.MustCompile(`^(?:[\w-]{24}/)*[\w-]{24}\.[\w-]{12}$`)
+
+// IsObject reports whether name has the form of this layout's objects.
+// Whatever else lies in a vault is somebody else's.
+func IsObject(name string) bool { return objectName.MatchString(name) }
+
+// Layout implements layout.Layout.
+type Layout struct {
+	layout.Vault
+	namer *naming.Namer
+}
+
+// New returns the layout for one job.
+func New(v layout.Vault) *Layout { return &Layout{v, naming.New(v.Ring.NameKey)} }
+
+// Deduplicates is false: a copy gets its own object, so damage to one costs one file.
+func (l *Layout) Deduplicates() bool { return false }
+
+// Close implements layout.Layout.
+func (l *Layout) Close() {}
+
+// stored is the object that holds a file now.
+type stored struct {
+	index.Object
+	name string
+}
+
+func (l *Layout) locate(folder string, e *index.Entry) stored {
+	return l.named(folder, e, l.Health.Replaced.Resolve(e.Content.Object))
+}
+
+func (l *Layout) named(folder string, e *index.Entry, o index.Object) stored {
+	if o.Path == "" {
+		o.Path = index.Join(folder, e.Path)
+	}
+	return stored{o, l.namer.Object(o.Path, o.Salt)}
+}
+
+// Open implements layout.Layout.
+func (l *Layout) Open(ctx context.Context, folder string, e *index.Entry) (io.ReaderAt, error) {
+	o := l.locate(folder, e)
+	r, err := crypt.NewReaderAt(fetch.ReaderAt{Context: ctx, Backend: l.Backend, Name: o.name}, o.Size, l.Ring)
+	if err != nil {
+		return nil, err
+	}
+	if r.Salt() != o.Salt || r.Label().SHA256 != e.SHA256 {
+		return nil, errSwapped
+	}
+	return r, nil
+}

@@ -1,0 +1,81 @@
+package files
+
+import (
+	"cmp"
+	"context"
+	"io"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
+	"github.com/quire-backup/quire/internal/upload"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+)
+
+type writer struct {
+	*Layout
+	ctx     context.Context
+	opt     layout.WriteOptions
+	uploads *upload.Uploader
+}
+
+// NewWriter implements layout.Layout.
+func (l *Layout) NewWriter(ctx context.Context, opt layout.WriteOptions) layout.Writer {
+	return &writer{l, ctx, opt, upload.New(ctx, l.Backend, l.Limiter)}
+}
+
+func (w *writer) NewBatch() layout.Batch { return &batch{writer: w} }
+func (w *writer) Close() error           { return w.uploads.Wait() }
+func (w *writer) Wait() error            { return w.uploads.Wait() }
+
+type batch struct {
+	*writer
+	sent flow.Group
+}
+
+func (b *batch) Finish() error { return nil }
+func (b *batch) Sent() error   { return b.sent.Wait() }
+
+func (b *batch) Add(e *index.Entry, data []byte) error {
+	return b.store(e, func(sealer io.Writer) (err error) {
+		_, err = sealer.Write(data)
+		return err
+	})
+}
+
+func (b *batch) Stream(e *index.Entry, src layout.Stream) error {
+	return b.store(e, func(sealer io.Writer) (err error) {
+		if e.Size, err = src.WriteTo(sealer); err == nil {
+			e.SHA256 = src.Sum()
+		}
+		return err
+	})
+}
+
+// store seals what write writes, under a new salt, and sends it off.
+func (b *batch) store(e *index.Entry, write func(sealer io.Writer) error) error {
+	if _, err := b.opt.Lease(b.ctx); err != nil {
+		return err
+	}
+	path, object := index.Join(b.opt.Folder, e.Path), new(upload.Object)
+	sealer, err := crypt.NewWriter(object, b.Ring, crypt.Label{
+		Path: path, Size: e.Size, Mode: e.Mode,
+		Mtime: [2]int64{e.Mtime.Sec, int64(e.Mtime.Nsec)}, Stored: b.Tuning.Now().Unix(),
+	})
+	if err != nil {
+		return err
+	}
+	opt := backend.PutOptions{Contents: true, Metadata: sealer.Metadata()}
+	if err := b.uploads.Start(object, b.namer.Object(path, sealer.Salt()), sealer.Size(), opt); err != nil {
+		return err
+	}
+	if err = write(sealer); err == nil {
+		err = sealer.Finish(e.SHA256)
+	}
+	if err != nil {
+		return cmp.Or(object.Abort(), err)
+	}
+	e.Content = index.Content{Object: index.Object{Salt: sealer.Salt(), Size: sealer.Size()}}
+	return object.Finish(&b.sent)
+}

@@ -1,0 +1,148 @@
+// Package layout says what the engine needs from a place to keep file contents.
+// The packages below it are the two that exist.
+package layout
+
+import (
+	"context"
+	"io"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
+	"github.com/quire-backup/quire/internal/tree/extract"
+	"github.com/quire-backup/quire/internal/vault/cache"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/packfile"
+	"github.com/quire-backup/quire/internal/vault/tuning"
+)
+
+// Vault is what a layout gets from the engine for the length of one job.
+type Vault struct {
+	Backend     backend.Backend
+	Limiter     *flow.Limiter
+	Ring        *crypt.Keyring
+	IndexBlocks *crypt.Blocks
+	Cache       *cache.Cache
+	Pages       index.Source
+	Health      *ledger.Health
+	Tuning      tuning.Values
+}
+
+// Layout stores and fetches contents for one job. Entries come with the name of their
+// folder, and are always files.
+type Layout interface {
+	NewWriter(ctx context.Context, opt WriteOptions) Writer
+	NewReader(folder string) Reader
+	// NewAuditor starts judging what a backup may carry over. Avoid, which may be nil, is
+	// true of objects that it must not. With listing false, the layout may take it that
+	// only what is recorded as damaged is missing.
+	NewAuditor(ctx context.Context, avoid ledger.Keys, listing bool) (Auditor, error)
+	NewVerifier(ctx context.Context, opt VerifyOptions) (Verifier, error)
+	NewCollector(ctx context.Context) (Collector, error)
+	// Open gives random access to one file. The result is safe for concurrent use.
+	Open(ctx context.Context, folder string, e *index.Entry) (io.ReaderAt, error)
+	// Deduplicates reports whether a Writer finds by itself the contents that the vault holds.
+	Deduplicates() bool
+	Close()
+}
+
+// WriteOptions is what a Writer needs to know.
+type WriteOptions struct {
+	Folder      string
+	Compression crypt.Compression
+	// Lease is called before anything is written or adopted, and returns what is condemned.
+	Lease func(context.Context) (ledger.Keys, error)
+	// Pages takes long lists of pieces.
+	Pages index.Sink
+}
+
+// Writer stores contents.
+type Writer interface {
+	// NewBatch may be called from any goroutine.
+	NewBatch() Batch
+	// Close sends what is left. After it and a Flush of the backend, all is durable.
+	Close() error
+	// Wait returns once no upload is in flight.
+	Wait() error
+}
+
+// MaxWhole is the largest file that is given to a Batch in one piece.
+const MaxWhole = 4 << 20
+
+// Batch stores neighbouring files. It belongs to one goroutine.
+type Batch interface {
+	// Add stores data, whose size and SHA-256 are in e. It does not keep data.
+	Add(e *index.Entry, data []byte) error
+	// Stream stores what src yields: at most e.Size bytes, unless the layout deduplicates.
+	// It sets e's Size and SHA256. If src fails, nothing refers to what was read.
+	Stream(e *index.Entry, src Stream) error
+	// Finish must be called, even after an error. Every entry then has its Content.
+	Finish() error
+	// Sent waits until a listing could show whether the batch's contents were stored.
+	Sent() error
+}
+
+// Stream is a file being read.
+type Stream interface {
+	io.Reader
+	io.WriterTo
+	// Sum returns the SHA-256 of all that was read, once the end is reached.
+	Sum() [32]byte
+}
+
+// Reader fetches the files of one folder.
+type Reader interface {
+	extract.Fetcher
+	// Expect announces a file before any Fetch, so that what several files share is fetched once.
+	Expect(ctx context.Context, e *index.Entry) error
+	Close()
+}
+
+// Auditor reports whether a file's contents are in the vault, as far as is known.
+type Auditor func(ctx context.Context, folder string, e *index.Entry) (bool, error)
+
+// VerifyOptions says how closely a Verifier looks.
+type VerifyOptions struct {
+	// Examine, if set, picks the objects that are read and authenticated.
+	Examine func(name string) bool
+	// Read is told of the bytes that were.
+	Read func(bytes int64)
+}
+
+// Verifier checks contents in two passes: Visit every file, Finish, and if anything
+// is wrong ask for each file's Fault.
+type Verifier interface {
+	Visit(ctx context.Context, folder string, e *index.Entry) error
+	// Finish adds what is damaged to damage.
+	Finish(ctx context.Context, damage ledger.Damage) (Findings, error)
+	// Fault returns the damage that keeps a file from being restored, or nil, or some other failure.
+	Fault(ctx context.Context, folder string, e *index.Entry) error
+}
+
+// Findings is the outcome of a Verifier's first pass.
+type Findings struct {
+	Objects, Bytes int64
+	// Damaged has the objects that are missing or not as they were written.
+	Damaged map[string]error
+}
+
+// Space is a set of objects of which a prune may remove some.
+type Space interface {
+	// Plan returns the objects to remove, given what has been marked.
+	Plan(ctx context.Context, policy pack.Policy) ([]pack.Waste, error)
+	// Rewrite copies out what is in use in the named objects, and returns the damage that it met.
+	Rewrite(ctx context.Context, names []string) ([]error, error)
+	// Needed returns the doomed objects that must stay after all, given what has been marked by now.
+	Needed(ctx context.Context, doomed map[string]bool) (map[string]bool, error)
+	// Whole reports whether no damage that is on record still matters.
+	Whole() bool
+}
+
+// Collector is the Space of a layout's contents.
+type Collector interface {
+	Space
+	// Mark notes that a file is in use. It tells unit, which may be nil, of each stored
+	// thing that the file is made of.
+	Mark(ctx context.Context, folder string, e *index.Entry, unit func(id index.ID, storedSize int64)) error
+}

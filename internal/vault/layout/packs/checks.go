@@ -1,0 +1,77 @@
+package packs
+
+import (
+	"context"
+
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/packfile"
+)
+
+// NewAuditor implements layout.Layout. Packs are few, so it always lists them.
+func (l *Layout) NewAuditor(_ context.Context, objects ledger.Keys, _ bool) (layout.Auditor, error) {
+	avoid := l.avoiding(objects)
+	return func(ctx context.Context, _ string, e *index.Entry) (bool, error) {
+		err := l.eachPiece(ctx, e, func(ref index.Ref) error {
+			_, found, err := l.catalog.Locate(ctx, ref, avoid)
+			if err == nil && !found {
+				return fetch.ErrMissing
+			}
+			return err
+		})
+		if fetch.IsDamage(err) {
+			return false, nil
+		}
+		return err == nil, err
+	}, nil
+}
+
+type verifier struct {
+	*Layout
+	*pack.Checker
+}
+
+// NewVerifier implements layout.Layout. It reads the packs that are to be examined at once.
+func (l *Layout) NewVerifier(ctx context.Context, opt layout.VerifyOptions) (layout.Verifier, error) {
+	checker, err := l.catalog.NewChecker(ctx, pack.Survey{Damaged: l.Health.Blocks, Examine: opt.Examine, Read: opt.Read})
+	return verifier{l, checker}, err
+}
+
+func (v verifier) Visit(ctx context.Context, _ string, e *index.Entry) error {
+	return v.eachPiece(ctx, e, func(ref index.Ref) error {
+		v.Check(ref)
+		return nil
+	})
+}
+
+func (v verifier) Finish(_ context.Context, damage ledger.Damage) (f layout.Findings, err error) {
+	f.Objects, f.Bytes = v.Totals()
+	f.Damaged = v.Findings(damage.Blocks)
+	return f, nil
+}
+
+func (v verifier) Fault(ctx context.Context, _ string, e *index.Entry) error {
+	return v.eachPiece(ctx, e, v.Checker.Fault)
+}
+
+type collector struct {
+	*pack.Collector
+	layout *Layout
+}
+
+// NewCollector implements layout.Layout.
+func (l *Layout) NewCollector(ctx context.Context) (layout.Collector, error) {
+	c, err := l.catalog.NewCollector(ctx, l.Health.Blocks)
+	return collector{c, l}, err
+}
+
+func (c collector) Mark(ctx context.Context, _ string, e *index.Entry, unit func(index.ID, int64)) error {
+	return c.layout.eachPiece(ctx, e, func(ref index.Ref) error {
+		if c.Collector.Mark(ref); unit != nil {
+			unit(ref.ID, c.StoredSize(ref.ID))
+		}
+		return nil
+	})
+}

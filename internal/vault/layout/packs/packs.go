@@ -1,0 +1,121 @@
+// Package packs is the layout that cuts files into chunks, stores each distinct chunk
+// once, compressed, and gathers them in packs.
+package packs
+
+import (
+	"context"
+	"crypto/sha256"
+	"io"
+	"iter"
+	"slices"
+	"sync"
+
+	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/packfile"
+)
+
+// Layout implements layout.Layout.
+type Layout struct {
+	layout.Vault
+	catalog *pack.Catalog
+	bundles recentBundles
+}
+
+// New returns the layout for one job.
+func New(v layout.Vault) *Layout {
+	store := &pack.Store{
+		Backend: v.Backend, Limiter: v.Limiter, Prefix: pack.ContentPrefix, Size: v.Tuning.PackSize,
+		Blocks: crypt.NewBlocks(v.Ring, crypt.ContentBlock), Tables: v.IndexBlocks,
+	}
+	return &Layout{Vault: v, catalog: store.NewCatalog(v.Cache, CatalogFile)}
+}
+
+// CatalogFile is the catalog's name in the cache.
+const CatalogFile = "catalog"
+
+// Deduplicates implements layout.Layout.
+func (l *Layout) Deduplicates() bool { return true }
+
+// Close saves the catalog.
+func (l *Layout) Close() { l.catalog.Close() }
+
+// LoadCatalog brings the catalog up to date from the packs.
+func (l *Layout) LoadCatalog(ctx context.Context) error { return l.catalog.Load(ctx) }
+
+func (l *Layout) pieces(ctx context.Context, e *index.Entry) iter.Seq2[index.Ref, error] {
+	return e.Pieces(ctx, l.Pages, l.catalog.Blocks)
+}
+
+// eachPiece calls do for each piece of a file, until either fails.
+func (l *Layout) eachPiece(ctx context.Context, e *index.Entry, do func(index.Ref) error) error {
+	for ref, err := range l.pieces(ctx, e) {
+		if err == nil {
+			err = do(ref)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Open implements layout.Layout.
+func (l *Layout) Open(ctx context.Context, _ string, e *index.Entry) (io.ReaderAt, error) {
+	f, end := &file{Layout: l, ctx: ctx}, int64(0)
+	return f, l.eachPiece(ctx, e, func(ref index.Ref) error {
+		end += int64(ref.Size)
+		f.refs, f.ends = append(f.refs, ref), append(f.ends, end)
+		return nil
+	})
+}
+
+// file gives random access to one file, and keeps the two pieces that it read last.
+type file struct {
+	*Layout
+	ctx  context.Context
+	refs []index.Ref
+	ends []int64
+
+	mu     sync.Mutex
+	recent [2]struct {
+		id   index.ID
+		data []byte
+	}
+}
+
+func (f *file) ReadAt(p []byte, offset int64) (n int, err error) {
+	i, _ := slices.BinarySearch(f.ends, max(offset, 0)+1)
+	for ; n < len(p) && i < len(f.refs); i++ {
+		piece, err := f.piece(f.refs[i])
+		if err != nil {
+			return n, err
+		}
+		n += copy(p[n:], piece[max(offset, 0)+int64(n)-(f.ends[i]-int64(len(piece))):])
+	}
+	if n < len(p) {
+		return n, io.EOF
+	}
+	return n, nil
+}
+
+func (f *file) piece(ref index.Ref) ([]byte, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, r := range f.recent {
+		if r.data != nil && r.id == ref.ID {
+			return r.data, nil
+		}
+	}
+	data, err := f.readPiece(f.ctx, ref)
+	if err != nil {
+		return nil, err
+	}
+	if id := f.catalog.Blocks.ID(sha256.Sum256(data)); index.ID(id[:]) != ref.ID {
+		return nil, errWrongContents
+	}
+	f.recent[1] = f.recent[0]
+	f.recent[0].id, f.recent[0].data = ref.ID, data
+	return data, nil
+}

@@ -1,0 +1,283 @@
+package packs
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/base/bufpool"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
+	"github.com/quire-backup/quire/internal/tree/extract"
+	"github.com/quire-backup/quire/internal/vault/layout"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/packfile"
+)
+
+const (
+	windowBytes    = 8 << 20
+	windowParts    = 4096
+	prefetchBytes  = 48 << 20
+	windowsWaiting = 8
+)
+
+var errWrongContents = fmt.Errorf("%w: the contents do not match their checksum", crypt.ErrDamaged)
+
+// reader fetches pieces a window at a time: each block of a window once, and blocks
+// that lie end to end in one request.
+type reader struct {
+	*Layout
+	planner flow.Queue
+	budget  *flow.Budget
+	shared  *sharedBlocks
+}
+
+// NewReader implements layout.Layout.
+func (l *Layout) NewReader(string) layout.Reader {
+	return &reader{Layout: l, budget: flow.NewBudget(prefetchBytes), shared: newSharedBlocks(l.Cache.TempDir)}
+}
+
+func (r *reader) Close() { r.shared.close() }
+
+func (r *reader) Expect(ctx context.Context, e *index.Entry) error {
+	err := r.eachPiece(ctx, e, func(ref index.Ref) error {
+		ref, _, err := r.catalog.Locate(ctx, ref, nil)
+		r.shared.expect(ref.Place)
+		return err
+	})
+	if fetch.IsDamage(err) {
+		return nil // It is reported when the file's turn comes.
+	}
+	return err
+}
+
+// part is a piece of a file, or with no block the end of a file, or why it cannot be had.
+type part struct {
+	ref   index.Ref
+	block *block
+	err   error
+}
+
+type block struct {
+	uses  int
+	ready sync.WaitGroup
+	pack.Block
+	err     error
+	buffers [2][]byte
+}
+
+type pieceWindow struct {
+	parts  []part
+	blocks map[index.Place]*block
+	cost   int64
+}
+
+type fetched struct {
+	*reader
+	ctx     context.Context
+	cancel  context.CancelFunc
+	files   []*index.Entry
+	windows chan *pieceWindow
+	current *pieceWindow
+}
+
+func (r *reader) Fetch(ctx context.Context, files []*index.Entry) extract.Batch {
+	ctx, cancel := context.WithCancel(ctx)
+	f := &fetched{reader: r, ctx: ctx, cancel: cancel, files: files, windows: make(chan *pieceWindow, windowsWaiting)}
+	r.planner.Add(func() { f.plan(files) })
+	return f
+}
+
+func (f *fetched) plan(files []*index.Entry) {
+	defer close(f.windows)
+	w := &pieceWindow{blocks: map[index.Place]*block{}}
+	for _, e := range files {
+		err := f.eachPiece(f.ctx, e, func(ref index.Ref) (err error) {
+			if f.catalog.Listed() {
+				if ref, _, err = f.catalog.Locate(f.ctx, ref, nil); err != nil {
+					return err
+				}
+			}
+			if w.blocks[ref.Place] == nil && w.cost >= windowBytes || len(w.parts) >= windowParts {
+				if err := f.dispatch(w); err != nil {
+					return err
+				}
+				w = &pieceWindow{blocks: map[index.Place]*block{}}
+			}
+			w.add(ref)
+			return nil
+		})
+		if f.ctx.Err() != nil {
+			return
+		}
+		w.parts = append(w.parts, part{err: err})
+	}
+	_ = f.dispatch(w) // It fails only with the context, which Next sees too.
+}
+
+func (w *pieceWindow) add(ref index.Ref) {
+	b := w.blocks[ref.Place]
+	if b == nil {
+		b = new(block)
+		b.ready.Add(1)
+		w.blocks[ref.Place] = b
+		plainSize := int(ref.Size)
+		if plainSize <= pack.MaxBundled {
+			plainSize = pack.BundleSize
+		}
+		w.cost += buffer.Cost(max(plainSize, int(ref.Place.Length)))
+	}
+	b.uses++
+	w.parts = append(w.parts, part{ref: ref, block: b})
+}
+
+// dispatch starts fetching a window's blocks and hands it to the batch's reader.
+func (f *fetched) dispatch(w *pieceWindow) error {
+	if err := f.budget.Take(f.ctx, w.cost); err != nil {
+		return err
+	}
+	var places []index.Place
+	keep := map[index.Place]*sharedBlock{}
+	for place, b := range w.blocks {
+		switch s, first := f.shared.use(place, b.uses); {
+		case s != nil && !first:
+			go func() {
+				raw, err := f.shared.read(s)
+				if err != nil {
+					raw, err = f.catalog.ReadBlock(f.ctx, place)
+				}
+				f.open(b, raw, err)
+			}()
+		default:
+			places, keep[place] = append(places, place), s
+		}
+	}
+	for _, run := range pack.Runs(places) {
+		go f.fetchRun(run, w, keep)
+	}
+	f.windows <- w // Close drains the channel.
+	return nil
+}
+
+func (f *fetched) fetchRun(run pack.Run, w *pieceWindow, keep map[index.Place]*sharedBlock) {
+	got := func(place index.Place, raw []byte, err error) {
+		if s := keep[place]; s != nil {
+			f.shared.fill(s, raw, err)
+		}
+		go f.open(w.blocks[place], raw, err)
+	}
+	err := f.Limiter.Do(f.ctx, run.Size(), func() error {
+		f.catalog.ReadRun(f.ctx, run, got)
+		return nil
+	})
+	for i := 0; err != nil && i < len(run); i++ {
+		got(run[i], nil, err)
+	}
+}
+
+func (f *fetched) open(b *block, raw []byte, err error) {
+	defer b.ready.Done()
+	if b.buffers[0], b.err = raw, err; err != nil {
+		return
+	}
+	b.Block, b.err = f.catalog.Open(raw, func(size int) []byte {
+		b.buffers[1] = buffer.Get(size)
+		return b.buffers[1]
+	})
+	if b.buffers[1] != nil {
+		buffer.Put(raw)
+		b.buffers[0] = nil
+	}
+}
+
+func (f *fetched) nextPart() (part, bool) {
+	for f.current == nil || len(f.current.parts) == 0 {
+		if f.release(); !f.receive() {
+			return part{}, false
+		}
+	}
+	p := f.current.parts[0]
+	f.current.parts = f.current.parts[1:]
+	return p, true
+}
+
+func (f *fetched) receive() bool {
+	f.current = <-f.windows
+	return f.current != nil
+}
+
+func (f *fetched) release() {
+	if f.current == nil {
+		return
+	}
+	for _, b := range f.current.blocks {
+		b.ready.Wait()
+		buffer.Put(b.buffers[0])
+		buffer.Put(b.buffers[1])
+	}
+	f.budget.Give(f.current.cost)
+	f.current = nil
+}
+
+func (f *fetched) Next(w io.Writer) (err error) {
+	e, hash := f.files[0], sha256.New()
+	f.files = f.files[1:]
+	for {
+		p, ok := f.nextPart()
+		switch {
+		case !ok:
+			return context.Cause(f.ctx)
+		case p.block == nil:
+			if err = cmp.Or(err, p.err); err == nil && [32]byte(hash.Sum(nil)) != e.SHA256 {
+				err = errWrongContents
+			}
+			if len(f.current.parts) == 0 {
+				f.release()
+			}
+			return err
+		case err == nil:
+			err = f.write(p, w, hash)
+		case !fetch.IsDamage(err) && !errors.Is(err, backend.ErrArchived) && len(f.files) == 0:
+			return err // Nothing more is wanted, so the rest of a large file is not fetched.
+		}
+	}
+}
+
+func (f *fetched) write(p part, w, hash io.Writer) error {
+	p.block.ready.Wait()
+	data, err := []byte(nil), p.block.err
+	if err == nil {
+		data, err = p.block.Piece(p.ref)
+	}
+	if fetch.IsDamage(err) {
+		_, data, err = f.catalog.Read(f.ctx, p.ref, err)
+	}
+	if err != nil {
+		return err
+	}
+	var hashing sync.WaitGroup
+	defer hashing.Wait()
+	if len(data) > pack.MaxBundled {
+		hashing.Go(func() { _, _ = hash.Write(data) })
+	} else {
+		_, _ = hash.Write(data)
+	}
+	_, err = w.Write(data)
+	return err
+}
+
+func (f *fetched) Close() {
+	f.cancel()
+	// The planner may be waiting for an earlier batch, which the caller closes later.
+	go func() {
+		for f.release(); f.receive(); {
+			f.release()
+		}
+	}()
+}

@@ -1,0 +1,154 @@
+package ledger
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+)
+
+// Damage is what a check found wrong. Its record makes the next backup of any machine
+// look at everything that it would otherwise carry over unseen.
+type Damage struct {
+	// Objects are damaged or missing objects of the files layout.
+	Objects Keys
+	Blocks  map[index.Place]bool
+}
+
+// NewDamage returns an empty set.
+func NewDamage() Damage { return Damage{Keys{}, map[index.Place]bool{}} }
+
+// Spoils reports whether a block is damaged, or lies in a pack that is damaged as a whole.
+func (d Damage) Spoils(p index.Place) bool {
+	return len(d.Blocks) > 0 && (d.Blocks[p] || d.Blocks[index.Place{Pack: p.Pack}])
+}
+
+type damageRecord struct {
+	Objects Keys          `json:"objects"`
+	Blocks  []blockRecord `json:"blocks"`
+}
+
+type blockRecord struct {
+	Pack   hex16  `json:"pack"`
+	Offset uint32 `json:"offset"`
+	Length uint32 `json:"length"`
+}
+
+type hex16 [16]byte
+
+func (h hex16) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, h[:]), nil }
+
+func (h *hex16) UnmarshalText(text []byte) error {
+	if len(text) != hex.EncodedLen(len(h)) {
+		return hex.ErrLength
+	}
+	_, err := hex.Decode(h[:], text)
+	return err
+}
+
+// RecordDamage writes a record of d.
+func (l *Ledger) RecordDamage(ctx context.Context, d Damage) error {
+	r := damageRecord{Objects: d.Objects}
+	for place := range d.Blocks {
+		r.Blocks = append(r.Blocks, blockRecord{hex16(place.Pack), place.Offset, place.Length})
+	}
+	return l.putJSON(ctx, Prefix+damageKind+NewID(), r)
+}
+
+// Replacements maps the salt of a damaged object to the object that was sealed in its stead.
+type Replacements map[[16]byte]index.Object
+
+// Resolve returns the object that now stands for o.
+func (r Replacements) Resolve(o index.Object) index.Object {
+	for range len(r) { // A replacement can be replaced in turn, but never in a circle.
+		next, ok := r[o.Salt]
+		if !ok {
+			break
+		}
+		o = next
+	}
+	return o
+}
+
+type replacement struct {
+	Old  hex16     `json:"old"`
+	New  hex16     `json:"new"`
+	Size int64     `json:"size"`
+	Path index.Raw `json:"path"`
+}
+
+type replaceRecord struct {
+	Objects []replacement `json:"objects"`
+}
+
+// RecordReplacements writes records of r, whose objects must be durable and have their paths.
+func (l *Ledger) RecordReplacements(ctx context.Context, r Replacements) error {
+	const perRecord = 10_000
+	for salts := range slices.Chunk(slices.Collect(maps.Keys(r)), perRecord) {
+		var rec replaceRecord
+		for _, old := range salts {
+			rec.Objects = append(rec.Objects, replacement{old, r[old].Salt, r[old].Size, index.Raw(r[old].Path)})
+		}
+		if err := l.putJSON(ctx, Prefix+replaceKind+NewID(), rec); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Health is all that the ledger's records say about damage and its repair.
+type Health struct {
+	Damage
+	Replaced Replacements
+	// Unreadable has the records that are themselves damaged.
+	Unreadable map[string]error
+}
+
+// Health reads the replacement records of s and, if asked, its damage records.
+func (l *Ledger) Health(ctx context.Context, s *State, withDamage bool) (*Health, error) {
+	h := &Health{NewDamage(), Replacements{}, map[string]error{}}
+	read := func(name string, into any) error {
+		err := l.getJSON(ctx, name, into)
+		if errors.Is(err, fetch.ErrMissing) && IsDamageRecord(name) {
+			return nil // It has served, and was deleted since the listing.
+		}
+		if fetch.IsDamage(err) {
+			h.Unreadable[name] = err
+			return nil
+		}
+		return err
+	}
+	for _, name := range s.Replacements {
+		var rec replaceRecord
+		if err := read(name, &rec); err != nil {
+			return nil, err
+		}
+		if slices.ContainsFunc(rec.Objects, func(r replacement) bool { return r.Size <= 0 }) {
+			h.Unreadable[name] = errMalformed
+		}
+		if h.Unreadable[name] != nil {
+			continue // It may be half decoded.
+		}
+		for _, r := range rec.Objects {
+			h.Replaced[r.Old] = index.Object{Salt: r.New, Size: r.Size, Path: string(r.Path)}
+		}
+	}
+	if !withDamage {
+		return h, nil
+	}
+	for _, name := range s.Damage {
+		var rec damageRecord
+		if err := read(name, &rec); err != nil {
+			return nil, err
+		}
+		maps.Copy(h.Objects, rec.Objects)
+		for _, b := range rec.Blocks {
+			h.Blocks[index.Place{Pack: index.PackID(b.Pack), Offset: b.Offset, Length: b.Length}] = true
+		}
+	}
+	return h, nil
+}

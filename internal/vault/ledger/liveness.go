@@ -1,0 +1,140 @@
+package ledger
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/vault/framing"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+)
+
+// owner is sealed into a lease, so that a prune on the same machine need not wait
+// for the lease of a killed process to lapse.
+type owner struct {
+	Machine string `json:"machine"`
+	Process int    `json:"process"`
+}
+
+// thisMachine names the space in which this process's id means something.
+// A wrong match is safe: the run whose lease is broken starts again.
+func thisMachine() string {
+	host, _ := os.Hostname()
+	id, _ := os.ReadFile("/etc/machine-id")
+	namespace, _ := os.Readlink("/proc/self/ns/pid")
+	return strings.Join([]string{host, strings.TrimSpace(string(id)), namespace}, " ")
+}
+
+func (o owner) dead() bool {
+	if o.Machine != thisMachine() || o.Process <= 0 {
+		return false
+	}
+	process, err := os.FindProcess(o.Process)
+	if err != nil {
+		return !errors.Is(err, os.ErrPermission)
+	}
+	defer func() { _ = process.Release() }()
+	return errors.Is(process.Signal(syscall.Signal(0)), os.ErrProcessDone)
+}
+
+// TakeLease takes a lease that names this process.
+func (l *Ledger) TakeLease(ctx context.Context) (*Lease, error) {
+	body, err := json.Marshal(owner{thisMachine(), os.Getpid()})
+	if err != nil {
+		return nil, err
+	}
+	return TakeLease(ctx, l.Backend, func(name string) []byte { return record.Seal(l.Blocks, name, body) })
+}
+
+// Now reads the store's clock, by writing an empty object and listing it.
+func (l *Ledger) Now(ctx context.Context) (time.Time, error) {
+	// If this machine sleeps in between, another takes the object for litter.
+	for range 3 {
+		if now, err := l.readClock(ctx); err != nil || !now.IsZero() {
+			return now, err
+		}
+	}
+	return time.Time{}, errors.New("the store does not list an object that was just written")
+}
+
+func (l *Ledger) readClock(ctx context.Context) (now time.Time, err error) {
+	name := Prefix + clockKind + NewID()
+	if err := l.put(ctx, name, nil); err != nil {
+		return now, err
+	}
+	spent := []string{name}
+	var others []backend.Object
+	for object, err := range l.Backend.List(ctx, Prefix+clockKind) {
+		if err != nil {
+			return now, err
+		}
+		if others = append(others, object); object.Name == name {
+			now = object.Modified
+		}
+	}
+	for _, object := range others {
+		if now.Sub(object.Modified) > LeaseLife {
+			spent = append(spent, object.Name)
+		}
+	}
+	_, err = Delete(ctx, l.Backend, spent)
+	return now, err
+}
+
+// LiveLeases returns the leases of s whose runs may still be going. With breakDead it
+// breaks the others, so that their owners will notice if they do wake up. Without it
+// nothing is written, and this machine's clock stands in for the store's.
+func (l *Ledger) LiveLeases(ctx context.Context, s *State, breakDead bool) (map[string]*LeaseInfo, error) {
+	live, now := map[string]*LeaseInfo{}, time.Time{}
+	if !breakDead {
+		now = time.Now()
+	}
+	for _, id := range slices.Sorted(maps.Keys(s.Leases)) {
+		info := s.Leases[id]
+		var err error
+		if now.IsZero() && !info.Ended {
+			if now, err = l.Now(ctx); err != nil {
+				return nil, err
+			}
+		}
+		dead := info.Ended || now.Sub(info.Renewed) > LeaseLife
+		if !dead {
+			var o owner
+			if err := l.getJSON(ctx, leaseName(id, firstSuffix), &o); err != nil && !fetch.IsDamage(err) {
+				return nil, err
+			}
+			dead, info.Keyless = o.dead(), o == owner{}
+		}
+		if !dead {
+			live[id] = info
+		} else if breakDead {
+			if err := l.breakLease(ctx, id, info); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return live, nil
+}
+
+func (l *Ledger) breakLease(ctx context.Context, id string, info *LeaseInfo) error {
+	if !info.Ended {
+		if err := endLease(ctx, l.Backend, id, info.names); err != nil {
+			return err
+		}
+		return l.Backend.Flush(ctx)
+	}
+	// The end marker goes last, or the lease would come back to life.
+	end := leaseName(id, endSuffix)
+	refused, err := Delete(ctx, l.Backend, slices.DeleteFunc(slices.Clone(info.names), func(name string) bool { return name == end }))
+	if err == nil && len(refused) == 0 {
+		_, err = Delete(ctx, l.Backend, []string{end})
+	}
+	return err
+}

@@ -1,0 +1,267 @@
+package pack
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"io"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/quire-backup/quire/internal/table"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
+	"github.com/quire-backup/quire/internal/vault/cache"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+)
+
+// A catalog record is a piece's id, its pack, and its block's offset and length and its
+// own start, in 32 bits each. The saved catalog's note is each covered pack and its size.
+const (
+	recordSize   = table.KeySize + len(index.PackID{}) + 12
+	coverageSize = len(index.PackID{}) + 8
+)
+
+// Catalog answers where a piece is. It lives on disk in the cache, and is brought up to
+// date from the packs' tables when it is first needed. It is safe for concurrent use.
+type Catalog struct {
+	*Store
+	cache *cache.Cache
+	file  string
+
+	mu sync.Mutex
+	// packs has the size of each pack in the vault; it is nil until they are listed.
+	packs map[index.PackID]int64
+	// records is nil until it is loaded, and then covers all of packs.
+	records *table.Table
+	// writing holds the packs that this run's own records point into.
+	writing map[index.PackID]bool
+	changed bool
+}
+
+// NewCatalog returns the catalog that is kept in the cache under file.
+func (s *Store) NewCatalog(c *cache.Cache, file string) *Catalog {
+	return &Catalog{Store: s, cache: c, file: file, writing: map[index.PackID]bool{}}
+}
+
+// Listed reports whether Locate is free of a listing.
+func (c *Catalog) Listed() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.packs != nil
+}
+
+// Locate returns ref at a place that exists and that avoid, which may be nil, does not
+// refuse. That is where ref points, if it will do.
+func (c *Catalog) Locate(ctx context.Context, ref index.Ref, avoid func(index.Place) bool) (index.Ref, bool, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.list(ctx); err != nil {
+		return ref, false, err
+	}
+	usable := func(p index.Place) bool {
+		return (c.writing[p.Pack] || int64(p.Offset)+int64(p.Length) < c.packs[p.Pack]) && (avoid == nil || !avoid(p))
+	}
+	if usable(ref.Place) {
+		return ref, true, nil
+	}
+	if err := c.load(ctx); err != nil {
+		return ref, false, err
+	}
+	found := false
+	err := c.records.Find(ref.ID, func(record []byte) bool {
+		place, start := decodeRecord(record)
+		if found = usable(place); found {
+			ref.Place, ref.Start = place, start
+		}
+		return found
+	})
+	return ref, found, err
+}
+
+// Read returns the block that holds ref, and the piece, from any place that is sound.
+// If ref's own place has been tried already, failure is how that went.
+func (c *Catalog) Read(ctx context.Context, ref index.Ref, failure error) (raw, piece []byte, err error) {
+	tried := map[index.Place]bool{}
+	for relisted := false; ; {
+		if failure == nil || len(tried) > 0 {
+			if raw, piece, err = c.readAt(ctx, ref); !fetch.IsDamage(err) {
+				return raw, piece, err
+			}
+		}
+		if failure == nil {
+			failure = err
+		}
+		tried[ref.Place] = true
+		if !relisted && errors.Is(cmp.Or(err, failure), fetch.ErrMissing) {
+			// A prune has moved it since the listing.
+			relisted = c.forgetIfListed(ref.Place.Pack)
+		}
+		var found bool
+		if ref, found, err = c.Locate(ctx, ref, func(p index.Place) bool { return tried[p] }); err != nil {
+			return nil, nil, err
+		} else if !found {
+			return nil, nil, failure
+		}
+	}
+}
+
+func (c *Catalog) readAt(ctx context.Context, ref index.Ref) (raw, piece []byte, err error) {
+	if raw, err = c.ReadBlock(ctx, ref.Place); err != nil {
+		return nil, nil, err
+	}
+	block, err := c.Open(slices.Clone(raw), nil)
+	if err != nil {
+		return nil, nil, err
+	}
+	piece, err = block.Piece(ref)
+	return raw, piece, err
+}
+
+func (c *Catalog) forgetIfListed(id index.PackID) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if _, listed := c.packs[id]; !listed || len(c.writing) > 0 {
+		return false
+	}
+	c.close()
+	c.packs = nil
+	return true
+}
+
+// Note adds a piece that this run has packed. Locate must have missed it first.
+func (c *Catalog) Note(ref index.Ref) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.writing[ref.Place.Pack] = true
+	c.add(ref)
+}
+
+// Cover is a Packer's Closed: it lets the saved catalog vouch for the pack. Every piece
+// in it must be noted before Close.
+func (c *Catalog) Cover(id index.PackID, size int64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.packs[id] = size
+}
+
+// Load brings the catalog up to date now.
+func (c *Catalog) Load(ctx context.Context) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return cmp.Or(c.list(ctx), c.load(ctx))
+}
+
+// Close saves what was learnt, and releases the catalog's files.
+func (c *Catalog) Close() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.close()
+}
+
+func (c *Catalog) close() {
+	if c.records == nil {
+		return
+	}
+	if c.changed {
+		var note []byte
+		for id, size := range c.packs {
+			note = binary.LittleEndian.AppendUint64(append(note, id[:]...), uint64(size))
+		}
+		c.cache.WriteWith(c.file, func(w io.Writer) error {
+			return c.records.Save(w, c.cache.Key(), note, func(record []byte) bool {
+				place, _ := decodeRecord(record)
+				return c.packs[place.Pack] > 0
+			})
+		})
+	}
+	c.records.Close()
+	c.records, c.changed = nil, false
+}
+
+func (c *Catalog) list(ctx context.Context) error {
+	if c.packs != nil {
+		return nil
+	}
+	objects, err := c.List(ctx)
+	if err != nil {
+		return err
+	}
+	c.packs = make(map[index.PackID]int64, len(objects))
+	for id, object := range objects {
+		c.packs[id] = object.Size
+	}
+	return nil
+}
+
+func (c *Catalog) load(ctx context.Context) error {
+	if c.records != nil || c.packs == nil {
+		return nil
+	}
+	missing := c.loadSaved()
+	var adding sync.Mutex
+	// This has a limiter of its own, since its caller may be holding the vault's.
+	err := flow.Each(ctx, flow.NewLimiter(), slices.Collect(maps.Keys(missing)), func(ctx context.Context, _ int, id index.PackID) error {
+		t, err := c.ReadTable(ctx, id, missing[id])
+		adding.Lock()
+		defer adding.Unlock()
+		if errors.Is(err, fetch.ErrMissing) {
+			delete(c.packs, id)
+			return nil
+		}
+		for _, row := range t.Rows {
+			for ref := range row.Refs() {
+				c.add(ref)
+			}
+		}
+		return err
+	})
+	if err != nil {
+		c.changed = false
+		c.close()
+	}
+	return err
+}
+
+// loadSaved starts from the saved catalog if it is sound, and returns the packs that it lacks.
+func (c *Catalog) loadSaved() map[index.PackID]int64 {
+	c.records = table.New(recordSize, c.cache.TempDir())
+	missing := maps.Clone(c.packs)
+	file := c.cache.Open(c.file)
+	if file == nil {
+		return missing
+	}
+	note, err := c.records.Load(file, c.cache.Key())
+	if err != nil {
+		return missing
+	}
+	for covered := range slices.Chunk(note, coverageSize) {
+		id := index.PackID(covered)
+		size, exists := missing[id]
+		if exists && size != int64(binary.LittleEndian.Uint64(covered[len(id):])) {
+			// The pack is not what it was, and its records cannot be picked out.
+			c.records.Close()
+			return maps.Clone(c.packs)
+		}
+		delete(missing, id)
+		c.changed = c.changed || !exists
+	}
+	return missing
+}
+
+func (c *Catalog) add(ref index.Ref) {
+	record := append(append(make([]byte, 0, recordSize), ref.ID[:]...), ref.Place.Pack[:]...)
+	for _, n := range [...]uint32{ref.Place.Offset, ref.Place.Length, ref.Start} {
+		record = binary.LittleEndian.AppendUint32(record, n)
+	}
+	c.records.Add(record)
+	c.changed = true
+}
+
+func decodeRecord(record []byte) (place index.Place, start uint32) {
+	numbers := record[table.KeySize+copy(place.Pack[:], record[table.KeySize:]):]
+	place.Offset, place.Length = binary.LittleEndian.Uint32(numbers), binary.LittleEndian.Uint32(numbers[4:])
+	return place, binary.LittleEndian.Uint32(numbers[8:])
+}

@@ -1,0 +1,134 @@
+package pack
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/binary"
+	"sync"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/base/bufpool"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
+	"github.com/quire-backup/quire/internal/vault/framing"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+)
+
+const (
+	// packsInMemory is one being filled and two on their way.
+	packsInMemory = 3
+	// maxTableSize closes a pack of very many tiny files early, so that its table stays one block.
+	maxTableSize = 2 << 20
+	// sealingRoom is more than sealing adds to a block.
+	sealingRoom = 1 << 10
+)
+
+// Packer appends blocks to packs and uploads each pack as it fills. A block's place is
+// known at once, and is durable after Close. It is safe for concurrent use.
+type Packer struct {
+	// Closed, if set, is told of each pack as its upload starts.
+	Closed func(id index.PackID, size int64)
+
+	store   *Store
+	ctx     context.Context
+	uploads flow.Group
+	spare   chan []byte
+
+	mu          sync.Mutex
+	id          index.PackID
+	data, table []byte
+	buffers     int
+}
+
+// NewPacker returns a packer whose uploads end with ctx.
+func (s *Store) NewPacker(ctx context.Context) *Packer {
+	return &Packer{store: s, ctx: ctx, spare: make(chan []byte, packsInMemory)}
+}
+
+// Add seals plain, whose id is given, as a block of its own.
+func (p *Packer) Add(id crypt.BlockID, plain []byte, compression crypt.Compression) (index.Ref, error) {
+	piece := Piece{index.ID(id[:]), uint32(len(plain))}
+	place, err := p.seal(id, plain, []Piece{piece}, crypt.BlockOptions{Compression: compression})
+	return index.Ref{ID: piece.ID, Size: piece.Size, Place: place}, err
+}
+
+func (p *Packer) seal(id crypt.BlockID, plain []byte, pieces []Piece, opt crypt.BlockOptions) (index.Place, error) {
+	scratch := buffer.Get(len(plain) + len(plain)/32 + sealingRoom)
+	defer buffer.Put(scratch)
+	return p.AddSealed(record.AppendBlock(scratch[:0], p.store.Blocks, id, plain, opt), pieces)
+}
+
+// AddSealed appends an id and block that are sealed already.
+func (p *Packer) AddSealed(raw []byte, pieces []Piece) (index.Place, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.table) == 0 {
+		p.open()
+	}
+	if err := p.uploads.Err(); err != nil {
+		return index.Place{}, err
+	}
+	place := index.Place{Pack: p.id, Offset: uint32(len(p.data)), Length: uint32(len(raw))}
+	p.grow(len(raw))
+	p.data, p.table = append(p.data, raw...), appendRow(p.table, len(raw), pieces)
+	if len(p.data) >= p.store.Size || len(p.table) >= maxTableSize {
+		p.upload()
+	}
+	return place, nil
+}
+
+func (p *Packer) open() {
+	if len(p.spare) == 0 && p.buffers < packsInMemory {
+		p.buffers++
+	} else {
+		p.data = <-p.spare
+	}
+	rand.Read(p.id[:])
+	p.table = append(p.table, newTable(p.id)...)
+}
+
+// grow makes room in two steps, so that a small backup never pays for a whole pack,
+// and a large one leaves no trail of outgrown buffers.
+func (p *Packer) grow(more int) {
+	need := len(p.data) + more
+	if need <= cap(p.data) {
+		return
+	}
+	size := p.store.Size / 8
+	if need > size {
+		size = max(need, p.store.Size+p.store.Size/4) + p.store.Size/64
+	}
+	p.data = append(make([]byte, 0, size), p.data...)
+}
+
+func (p *Packer) upload() {
+	tables, blocksSize := p.store.Tables, len(p.data)
+	p.grow(len(p.table) + len(p.table)/32 + sealingRoom)
+	data := record.AppendBlock(p.data, tables, tables.ID(sha256.Sum256(p.table)), p.table, crypt.BlockOptions{})
+	data = binary.LittleEndian.AppendUint32(data, uint32(len(data)-blocksSize))
+	name := p.store.Name(p.id)
+	if p.Closed != nil {
+		p.Closed(p.id, int64(len(data)))
+	}
+	p.data, p.table = nil, p.table[:0]
+	p.uploads.Go(func() error {
+		defer func() { p.spare <- data[:0] }()
+		// Later backups adopt blocks on the word of a pack's table, so a pack that
+		// a power cut has torn must never be visible.
+		return p.store.Backend.Put(p.ctx, name, data, backend.PutOptions{Durable: true, Contents: p.store.Prefix == ContentPrefix})
+	})
+}
+
+// Close uploads the last pack and waits for all of them.
+func (p *Packer) Close() error {
+	p.mu.Lock()
+	if len(p.data) > 0 && p.uploads.Err() == nil {
+		p.upload()
+	}
+	p.mu.Unlock()
+	return p.Wait()
+}
+
+// Wait waits for the uploads that have started.
+func (p *Packer) Wait() error { return p.uploads.Wait() }

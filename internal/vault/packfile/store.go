@@ -1,0 +1,102 @@
+// Package pack gathers blocks into large objects, and finds them again. It serves both
+// the index, in every vault, and the contents of the packs layout.
+package pack
+
+import (
+	"context"
+	"encoding/hex"
+	"fmt"
+	"strings"
+	"sync"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
+	"github.com/quire-backup/quire/internal/vault/framing"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+)
+
+// The two places where packs are kept.
+const (
+	IndexPrefix   = ".quire/index/"
+	ContentPrefix = ".quire/packs/"
+)
+
+// maxPackSize bounds what is read of a pack: nothing that Quire writes is larger.
+const maxPackSize = 64 << 20
+
+// Store is the packs of one kind in one vault.
+type Store struct {
+	Backend backend.Backend
+	Limiter *flow.Limiter
+	Prefix  string
+	// Blocks seals what the packs hold, and Tables their tables, which are index blocks.
+	Blocks, Tables *crypt.Blocks
+	// Size is the size at which a pack is closed.
+	Size int
+
+	// whole bounds how many packs are in memory to be examined.
+	whole     chan struct{}
+	wholeOnce sync.Once
+}
+
+// Name is the pack's object name.
+func (s *Store) Name(id index.PackID) string {
+	return fmt.Sprintf("%s%x/%x", s.Prefix, id[:1], id)
+}
+
+// Parse is the reverse of Name.
+func (s *Store) Parse(name string) (index.PackID, bool) {
+	id, err := hex.DecodeString(name[strings.LastIndexByte(name, '/')+1:])
+	if err != nil || len(id) != len(index.PackID{}) {
+		return index.PackID{}, false
+	}
+	return index.PackID(id), s.Name(index.PackID(id)) == name
+}
+
+// List returns every pack.
+func (s *Store) List(ctx context.Context) (map[index.PackID]backend.Object, error) {
+	packs := map[index.PackID]backend.Object{}
+	for object, err := range s.Backend.List(ctx, s.Prefix) {
+		if err != nil {
+			return nil, err
+		}
+		if id, ok := s.Parse(object.Name); ok {
+			packs[id] = object
+		}
+	}
+	return packs, nil
+}
+
+// ReadBlock returns the sealed bytes at a place.
+func (s *Store) ReadBlock(ctx context.Context, place index.Place) ([]byte, error) {
+	raw := make([]byte, place.Length)
+	return raw, fetch.Range(ctx, s.Backend, s.Name(place.Pack), raw, int64(place.Offset))
+}
+
+// Block is an opened block.
+type Block struct {
+	ID      index.ID
+	Plain   []byte
+	Options crypt.BlockOptions
+}
+
+// Open opens the sealed bytes of a place, and overwrites them. See crypt.Blocks.Open for alloc.
+func (s *Store) Open(raw []byte, alloc func(int) []byte) (Block, error) {
+	plain, opt, err := record.OpenBlock(s.Blocks, raw, alloc)
+	if err != nil {
+		return Block{}, err
+	}
+	return Block{index.ID(raw), plain, opt}, nil
+}
+
+// Piece returns the part of the block that ref names. A part of a bundle is vouched
+// for only by the SHA-256 of its file, which every reader checks.
+func (b Block) Piece(ref index.Ref) ([]byte, error) {
+	end := int64(ref.Start) + int64(ref.Size)
+	if end > int64(len(b.Plain)) || !b.Options.Bundle && (b.ID != ref.ID || int(ref.Size) != len(b.Plain)) {
+		return nil, fmt.Errorf("%w: another block lies where the index points", crypt.ErrDamaged)
+	}
+	return b.Plain[ref.Start:end], nil
+}

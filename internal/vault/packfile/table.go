@@ -1,0 +1,203 @@
+package pack
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+
+	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/base/bufpool"
+	"github.com/quire-backup/quire/internal/base/varint"
+	"github.com/quire-backup/quire/internal/vault/framing"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+)
+
+// A pack is its blocks, its table as one more block, and that block's length in 32 bits.
+const (
+	tableType, tableVersion = 'T', 1
+	trailerSize             = 4
+	// tailGuess is read from a pack's end in the hope that it holds the whole table.
+	tailGuess = 32 << 10
+)
+
+// Piece is a chunk, a small file or a page, as a table lists it.
+type Piece struct {
+	ID   index.ID
+	Size uint32
+}
+
+// Row is one block of a pack.
+type Row struct {
+	Place  index.Place
+	Pieces []Piece
+}
+
+// Refs yields a reference to each piece of the block.
+func (r Row) Refs() iter.Seq[index.Ref] {
+	return func(yield func(index.Ref) bool) {
+		start := uint32(0)
+		for _, piece := range r.Pieces {
+			if !yield(index.Ref{ID: piece.ID, Size: piece.Size, Place: r.Place, Start: start}) {
+				return
+			}
+			start += piece.Size
+		}
+	}
+}
+
+// Table is what a pack holds.
+type Table struct {
+	Rows []Row
+	// Fault is why the pack's own table could not be used. Rows are then
+	// the sound blocks that were found by reading the whole pack.
+	Fault error
+}
+
+func newTable(id index.PackID) []byte {
+	return append([]byte{tableType, tableVersion}, id[:]...)
+}
+
+func appendRow(table []byte, length int, pieces []Piece) []byte {
+	table = wire.AppendUints(table, uint32(length), uint32(len(pieces)))
+	for _, piece := range pieces {
+		table = wire.AppendUints(append(table, piece.ID[:]...), piece.Size)
+	}
+	return table
+}
+
+// decodeTable reads the table of a pack whose blocks take blocksSize bytes.
+func decodeTable(plain []byte, id index.PackID, blocksSize int64) (rows []Row, err error) {
+	d := wire.NewDecoder(plain)
+	d.Require(string(d.Next(len(newTable(id)))) == string(newTable(id)))
+	offset := int64(0)
+	for d.Len() > 0 {
+		row := Row{Place: index.Place{Pack: id, Offset: uint32(offset), Length: uint32(d.Uint(2 * crypt.MaxBlockSize))}}
+		row.Pieces = make([]Piece, d.Count(len(index.ID{})+1))
+		room := uint64(crypt.MaxBlockSize)
+		for i := range row.Pieces {
+			d.Fill(row.Pieces[i].ID[:])
+			row.Pieces[i].Size = uint32(d.Uint(room))
+			room -= uint64(row.Pieces[i].Size)
+		}
+		offset += int64(row.Place.Length)
+		d.Require(len(row.Pieces) > 0 && offset <= blocksSize)
+		rows = append(rows, row)
+	}
+	if d.Failed() || offset != blocksSize {
+		return nil, fmt.Errorf("%w: the pack does not match its table", crypt.ErrDamaged)
+	}
+	return rows, nil
+}
+
+// ReadTable returns the table of a pack of the given size. If that is damaged, it
+// salvages the blocks. A pack that is gone is fetch.ErrMissing.
+func (s *Store) ReadTable(ctx context.Context, id index.PackID, size int64) (Table, error) {
+	rows, err := s.ownTable(id, size, func(p []byte, offset int64) error {
+		return fetch.Range(ctx, s.Backend, s.Name(id), p, offset)
+	})
+	if !fetch.IsDamage(err) {
+		return Table{Rows: rows}, err
+	}
+	table, _, err := s.Examine(ctx, id, size)
+	return table, err
+}
+
+func (s *Store) ownTable(id index.PackID, size int64, read func(p []byte, offset int64) error) ([]Row, error) {
+	if size < trailerSize || size > maxPackSize {
+		return nil, fmt.Errorf("%w: the pack has an impossible size", crypt.ErrDamaged)
+	}
+	tail := make([]byte, min(size, tailGuess))
+	if err := read(tail, size-int64(len(tail))); err != nil {
+		return nil, err
+	}
+	length := int64(binary.LittleEndian.Uint32(tail[len(tail)-trailerSize:])) + trailerSize
+	if length > min(size, 2*crypt.MaxBlockSize) {
+		return nil, fmt.Errorf("%w: the pack does not end in a table", crypt.ErrDamaged)
+	}
+	if length > int64(len(tail)) {
+		tail = make([]byte, length)
+		if err := read(tail, size-length); err != nil {
+			return nil, err
+		}
+	}
+	plain, _, err := record.OpenBlock(s.Tables, tail[int64(len(tail))-length:len(tail)-trailerSize], nil)
+	if err != nil {
+		return nil, fmt.Errorf("the pack's table: %w", err)
+	}
+	return decodeTable(plain, id, size-length)
+}
+
+// Examine reads a whole pack and authenticates all of it. It returns the table, and
+// those of its rows whose blocks are damaged.
+func (s *Store) Examine(ctx context.Context, id index.PackID, size int64) (table Table, bad map[index.Place]error, err error) {
+	s.wholeOnce.Do(func() { s.whole = make(chan struct{}, 3) })
+	s.whole <- struct{}{}
+	defer func() { <-s.whole }()
+	data := buffer.Get(int(min(size, maxPackSize)))
+	defer buffer.Put(data)
+	n, err := fetch.At(ctx, s.Backend, s.Name(id), data, 0)
+	if fetch.IsDamage(err) && !errors.Is(err, fetch.ErrMissing) { // The disk cannot read it.
+		return Table{Rows: s.salvage(id, data[:n]), Fault: err}, nil, nil
+	}
+	if err != nil {
+		return Table{}, nil, err
+	}
+	data = data[:n]
+	table.Rows, table.Fault = s.ownTable(id, int64(n), func(p []byte, offset int64) error {
+		copy(p, data[offset:])
+		return nil
+	})
+	if table.Fault != nil {
+		table.Rows = s.salvage(id, data)
+		return table, nil, nil
+	}
+	bad = map[index.Place]error{}
+	for _, row := range table.Rows {
+		if err := s.checkRow(row, data[row.Place.Offset:][:row.Place.Length]); err != nil {
+			bad[row.Place] = err
+		}
+	}
+	return table, bad, nil
+}
+
+// inspect opens a copy of raw and returns the pieces that it really holds.
+func (s *Store) inspect(raw []byte) ([]Piece, error) {
+	scratch, plain := buffer.Get(len(raw)), []byte(nil)
+	defer func() { buffer.Put(scratch); buffer.Put(plain) }()
+	copy(scratch, raw)
+	block, err := s.Open(scratch, func(size int) []byte { plain = buffer.Get(size); return plain })
+	if err != nil {
+		return nil, err
+	}
+	return s.pieces(block)
+}
+
+func (s *Store) checkRow(row Row, raw []byte) error {
+	pieces, err := s.inspect(raw)
+	if err == nil && !slices.Equal(pieces, row.Pieces) {
+		err = fmt.Errorf("%w: a block is not the one in the pack's table", crypt.ErrDamaged)
+	}
+	return err
+}
+
+// salvage finds the sound blocks in data. After a bad one it looks for the next header.
+func (s *Store) salvage(id index.PackID, data []byte) (rows []Row) {
+	// Headers that lead nowhere cost a copy each, so the effort spent on them is bounded.
+	effort := 4 * len(data)
+	for offset := 0; offset < len(data) && effort > 0; offset++ {
+		length, ok := record.BlockLength(data[offset:])
+		if !ok {
+			continue
+		}
+		pieces, err := s.inspect(data[offset:][:length])
+		if effort -= length; err == nil {
+			rows = append(rows, Row{index.Place{Pack: id, Offset: uint32(offset), Length: uint32(length)}, pieces})
+			offset += length - 1
+		}
+	}
+	return rows
+}
