@@ -49,7 +49,7 @@ func TestANameDoesNotDependOnTheOnesBefore(t *testing.T) {
 func TestDeepPathsStayShortAndDistinct(t *testing.T) {
 	namer, top := naming.New(key), strings.Repeat("d/", 500)
 	a, b := namer.Object(top+"a/file", [16]byte{}), namer.Object(top+"b/file", [16]byte{})
-	if err := objname.Check(a); err != nil || len(a) != 762 || a == b {
+	if err := contract.CheckName(a); err != nil || len(a) != 762 || a == b {
 		t.Errorf("got %s and %s: %v", a, b, err)
 	}
 }

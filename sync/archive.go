@@ -8,8 +8,9 @@ import (
 	"slices"
 
 	"github.com/quire-backup/quire/internal/base/hint"
-	"github.com/quire-backup/quire/internal/engine/restore"
+	tarstream "github.com/quire-backup/quire/internal/engine/restore"
 	"github.com/quire-backup/quire/internal/tree/extract"
+	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
@@ -65,7 +66,7 @@ type archiver struct {
 }
 
 type member struct {
-	*index.Entry
+	*manifest.Entry
 	// first is the member that this one is a hard link to.
 	first *member
 	// err is why it is not in the stream.
@@ -74,9 +75,9 @@ type member struct {
 
 type memberBatch struct {
 	members  []*member
-	files    []*index.Entry
+	files    []*manifest.Entry
 	bytes    int64
-	contents extract.Batch
+	contents layout.Fetched
 }
 
 func (a *archiver) run(ctx context.Context) error {
@@ -114,7 +115,7 @@ func (a *archiver) run(ctx context.Context) error {
 	return writeUntil(0)
 }
 
-func (a *archiver) add(b *memberBatch, e *index.Entry, lost error) {
+func (a *archiver) add(b *memberBatch, e *manifest.Entry, lost error) {
 	m := &member{Entry: e, err: lost}
 	if first := a.groups[e.LinkGroup]; first != nil && first.SameContents(e) && first.SameMetadata(e) {
 		m.first = first
@@ -122,7 +123,7 @@ func (a *archiver) add(b *memberBatch, e *index.Entry, lost error) {
 		m.Entry = new(*e) // It outlives its page.
 		a.groups[e.LinkGroup] = m
 	}
-	if b.members = append(b.members, m); e.Kind == index.File && m.first == nil && !a.asked.DryRun {
+	if b.members = append(b.members, m); e.Kind == manifest.File && m.first == nil && !a.asked.DryRun {
 		b.files, b.bytes = append(b.files, e), b.bytes+e.Size
 	}
 }
@@ -136,7 +137,7 @@ func (a *archiver) writeBatch(ctx context.Context, b *memberBatch) error {
 			if m.err = m.first.err; m.err == nil {
 				m.err = a.out.Link(name, a.nameInStream(m.first), m.Entry)
 			}
-		case m.Kind == index.File:
+		case m.Kind == manifest.File:
 			m.err = a.out.File(name, m.Entry, b.contents.Next)
 		default:
 			m.err = a.out.Node(name, m.Entry)
@@ -170,10 +171,10 @@ func (a *archiver) nameInStream(m *member) string {
 
 // depthFirst holds each directory back until just before what lies in it. Tar sets a
 // directory's mode and time as soon as it meets a member from elsewhere.
-func depthFirst(entries iter.Seq2[*index.Entry, error], root string) iter.Seq2[*index.Entry, error] {
-	return func(yield func(*index.Entry, error) bool) {
+func depthFirst(entries iter.Seq2[*manifest.Entry, error], root string) iter.Seq2[*manifest.Entry, error] {
+	return func(yield func(*manifest.Entry, error) bool) {
 		// The next to go is last in held. Siblings are the directories met so far in parent.
-		var held, siblings []*index.Entry
+		var held, siblings []*manifest.Entry
 		parent := root
 		release := func(due func(dir string) bool) bool {
 			slices.Reverse(siblings)
@@ -187,12 +188,12 @@ func depthFirst(entries iter.Seq2[*index.Entry, error], root string) iter.Seq2[*
 		}
 		for e, err := range entries {
 			if err == nil && e.Path != root {
-				if dir, name := index.Split(e.Path); dir != parent {
-					if parent = dir; !release(func(dir string) bool { return index.Compare(index.Join(dir, name), e.Path) <= 0 }) {
+				if dir, name := manifest.Split(e.Path); dir != parent {
+					if parent = dir; !release(func(dir string) bool { return manifest.Compare(manifest.Join(dir, name), e.Path) <= 0 }) {
 						return
 					}
 				}
-				if e.Kind == index.Directory {
+				if e.Kind == manifest.Directory {
 					siblings = append(siblings, new(*e))
 					continue
 				}

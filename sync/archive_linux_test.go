@@ -26,7 +26,7 @@ func (w *world) archive(opt sync.RestoreOptions) ([]byte, error) {
 
 // untar gives a stream to the system's tar, which fills a new directory called out.
 func (w *world) untar(stream []byte) error {
-	w.ok(errors.Join(tree.Remove(w.path("out")), os.Mkdir(w.path("out"), 0o755)))
+	w.ok(errors.Join(testtree.Remove(w.path("out")), os.Mkdir(w.path("out"), 0o755)))
 	cmd := exec.Command("tar", "-xp", "--xattrs", "--xattrs-include=*", "--numeric-owner", "-f", "-", "-C", w.path("out"))
 	cmd.Stdin = bytes.NewReader(stream)
 	if out, err := cmd.CombinedOutput(); err != nil {
@@ -51,7 +51,7 @@ func wholeMembers(stream []byte) (names []string, end error) {
 
 func TestArchiveUnpacksExactlyWithTheSystemsTar(t *testing.T) {
 	inBothLayouts(t, func(w *world) {
-		w.ok(tree.Build(w.source, 8, tree.Options{Nodes: 150}))
+		w.ok(testtree.Build(w.source, 8, testtree.Options{Nodes: 150}))
 		w.write("own/caf\xe9", "own/"+strings.Repeat("long", 60)+"/file", "own/link == own/caf\xe9", "own/to -> \xff"+strings.Repeat("x", 200))
 		w.ok(syscall.Setxattr(w.path("photos/own/link"), "user.a=b%3D", []byte("\x00\n\xff"), 0))
 		w.writeRandom("own/streamed", 1, 8<<20+1)
@@ -59,7 +59,7 @@ func TestArchiveUnpacksExactlyWithTheSystemsTar(t *testing.T) {
 		stream, err := w.archive(sync.RestoreOptions{})
 		w.ok(err)
 		w.ok(w.untar(stream))
-		if diff := tree.Compare(w.source, w.path("out/photos"), tree.Holes); len(diff) > 0 {
+		if diff := testtree.Compare(w.source, w.path("out/photos"), testtree.Holes); len(diff) > 0 {
 			w.Fatal(strings.Join(diff, "\n"))
 		}
 	})
@@ -132,7 +132,7 @@ func TestArchiveReportsALostIndexPage(t *testing.T) {
 		w.write(fmt.Sprintf("d%d/f%d", i%10, i))
 	}
 	w.backup()
-	w.rot(under(pack.IndexPrefix), 1)
+	w.rot(under(packfile.IndexPrefix), 1)
 	w.newMachine()
 	stream, err := w.archive(sync.RestoreOptions{})
 	w.is(err, sync.ErrDamaged)

@@ -12,7 +12,7 @@ import (
 
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/hint"
-	"github.com/quire-backup/quire/internal/engine/backup"
+	capture "github.com/quire-backup/quire/internal/engine/backup"
 	"github.com/quire-backup/quire/internal/tree/pattern"
 	"github.com/quire-backup/quire/internal/tree/scan"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -73,7 +73,7 @@ func (v *Vault) Backup(ctx context.Context, source string, opt BackupOptions) (B
 	if err != nil || source == "" {
 		return BackupResult{}, cmp.Or(err, hint.Errorf(ErrInvalid, "the source's path is empty"))
 	}
-	filter, err := ignore.New(opt.Exclude, opt.Include)
+	filter, err := pattern.New(opt.Exclude, opt.Include)
 	if err != nil {
 		return BackupResult{}, hint.Errorf(ErrInvalid, "%w", err)
 	}
@@ -84,9 +84,9 @@ func (v *Vault) Backup(ctx context.Context, source string, opt BackupOptions) (B
 	if err != nil {
 		return BackupResult{}, err
 	}
-	defer fetch.Close(src)
+	defer objectio.Close(src)
 	// Whoever names a disk or a pipe means what is in it, and would get only the node.
-	if top, err := src.Lstat(""); err == nil && top.Kind != index.Directory && top.Kind != index.File {
+	if top, err := src.Lstat(""); err == nil && top.Kind != manifest.Directory && top.Kind != manifest.File {
 		return BackupResult{}, hint.With(fmt.Errorf("%s is a device or a pipe, and a source is a directory or a file", origin),
 			"to store what can be read from it, make it the standard input of: quire backup --stdin NAME VAULT")
 	}
@@ -107,7 +107,7 @@ func (v *Vault) BackupStream(ctx context.Context, name string, src io.Reader, op
 	opt.Exclude, opt.Include, opt.ExcludeLargerThan, opt.OneFileSystem, opt.Only = nil, nil, 0, false, nil
 	b := &backup{asked: opt, folder: cmp.Or(opt.As, name)}
 	result, err := b.run(ctx, v, func(ctx context.Context, job *capture.Job) (capture.Result, error) {
-		return job.RunStream(ctx, v.ownEntry("", index.File), src)
+		return job.RunStream(ctx, v.ownEntry("", manifest.File), src)
 	})
 	if errors.Is(err, errOvertaken) {
 		err = hint.With(err, "nothing was committed, and a stream cannot be read twice: run the backup again")
@@ -116,12 +116,12 @@ func (v *Vault) BackupStream(ctx context.Context, name string, src io.Reader, op
 }
 
 // ownEntry describes something that never was on a disk: it is this user's, and private.
-func (v *Vault) ownEntry(path string, kind index.Kind) index.Entry {
-	e := index.Entry{
-		Path: path, Kind: kind, Mode: 0o600, Mtime: index.TimeOf(v.tuning.Now()),
+func (v *Vault) ownEntry(path string, kind manifest.Kind) manifest.Entry {
+	e := manifest.Entry{
+		Path: path, Kind: kind, Mode: 0o600, Mtime: manifest.TimeOf(v.tuning.Now()),
 		UID: uint32(max(os.Getuid(), 0)), GID: uint32(max(os.Getgid(), 0)),
 	}
-	if kind == index.Directory {
+	if kind == manifest.Directory {
 		e.Mode = 0o700
 	}
 	return e
@@ -157,7 +157,7 @@ func (b *backup) estimate(ctx context.Context, src *scan.Source) (stop func()) {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		var totals index.Totals
+		var totals manifest.Totals
 		for item, err := range src.Walk(ctx) {
 			if err != nil {
 				return

@@ -23,7 +23,7 @@ func TestADeviceOrAPipeIsNoSource(t *testing.T) {
 }
 
 func TestAnUnreadableDirectoryIsNamedOnceAndKeepsItsAttributes(t *testing.T) {
-	if here, err := tree.Unprivileged(t.Name()); !here {
+	if here, err := testtree.Unprivileged(t.Name()); !here {
 		if err != nil {
 			t.Fatal(err)
 		}

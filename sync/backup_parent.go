@@ -11,7 +11,7 @@ import (
 
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/shell"
-	"github.com/quire-backup/quire/internal/engine/backup"
+	capture "github.com/quire-backup/quire/internal/engine/backup"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -26,14 +26,14 @@ func (b *backup) findParent(ctx context.Context) error {
 	if b.asked.At != "" {
 		return b.findEarlier(ctx)
 	}
-	b.parent = new(index.Revision)
+	b.parent = new(manifest.Revision)
 	cache := b.cache
 	if len(b.state.Damage) > 0 {
 		cache = b.cacheIn("") // The damage may be to a revision of which the cache has a sound copy.
 	}
 	for _, row := range slices.Backward(b.rows()) {
 		rev, err := b.ledger.Load(ctx, cache, row)
-		if fetch.IsDamage(err) {
+		if objectio.IsDamage(err) {
 			b.opt.warnf("revision %s of %s cannot be built on: %w", row.ID, b.folder, err)
 			b.superseded = true
 			continue
@@ -94,7 +94,7 @@ func (b *backup) inherit(ctx context.Context, job *capture.Job) error {
 			return err
 		}
 	}
-	job.Superseded = func(ctx context.Context, old *index.Entry) error {
+	job.Superseded = func(ctx context.Context, old *manifest.Entry) error {
 		for _, list := range old.Content.Lists {
 			b.offer(ctx, list)
 		}
@@ -103,11 +103,11 @@ func (b *backup) inherit(ctx context.Context, job *capture.Job) error {
 	if !job.Deduplicates && b.origin != "" {
 		job.Moves = b.newMoves(ctx, audit)
 	}
-	job.Parent.Loaded = func(ref index.Ref) { b.offer(ctx, ref) }
+	job.Parent.Loaded = func(ref manifest.Ref) { b.offer(ctx, ref) }
 	skipped := b.parent.Skipped.Cursor(b.pages)
 	skipped.Loaded = job.Parent.Loaded
 	for _, err := range skipped.All(ctx) {
-		if err != nil && index.AsLost(err) == nil {
+		if err != nil && manifest.AsLost(err) == nil {
 			return err
 		}
 	}
@@ -115,7 +115,7 @@ func (b *backup) inherit(ctx context.Context, job *capture.Job) error {
 }
 
 func (b *backup) judge(audit func() (layout.Auditor, error)) capture.Judge {
-	return func(ctx context.Context, e *index.Entry) (bool, error) {
+	return func(ctx context.Context, e *manifest.Entry) (bool, error) {
 		holds, err := audit()
 		if err != nil {
 			return false, err
@@ -130,14 +130,14 @@ func (b *backup) judge(audit func() (layout.Auditor, error)) capture.Judge {
 }
 
 // pageIsSound looks at the vault, since a page that was read may have come from the cache.
-func (b *backup) pageIsSound(ctx context.Context, ref index.Ref, condemned ledger.Keys) (bool, error) {
-	_, found, err := b.pages.Locate(ctx, ref, func(p index.Place) bool {
+func (b *backup) pageIsSound(ctx context.Context, ref manifest.Ref, condemned ledger.Keys) (bool, error) {
+	_, found, err := b.pages.Locate(ctx, ref, func(p manifest.Place) bool {
 		return b.health.Spoils(p) || len(condemned) > 0 && condemned.Has(b.pages.Name(p.Pack))
 	})
 	return found, err
 }
 
-func (b *backup) listsAreSound(ctx context.Context, e *index.Entry) (bool, error) {
+func (b *backup) listsAreSound(ctx context.Context, e *manifest.Entry) (bool, error) {
 	for _, list := range e.Content.Lists {
 		if sound, err := b.pageIsSound(ctx, list, nil); !sound {
 			return false, err
@@ -148,7 +148,7 @@ func (b *backup) listsAreSound(ctx context.Context, e *index.Entry) (bool, error
 
 // offer lets the new revision share a page of the parent. A prune keeps a copy of every
 // page of a confirmed revision, so only a doubtful one's must lie outside what is condemned.
-func (b *backup) offer(ctx context.Context, ref index.Ref) {
+func (b *backup) offer(ctx context.Context, ref manifest.Ref) {
 	var condemned ledger.Keys
 	if b.doubtful {
 		condemned = b.hold.condemned
@@ -166,7 +166,7 @@ func (b *backup) newMoves(ctx context.Context, audit func() (layout.Auditor, err
 	}
 	return &capture.Moves{
 		Formers: b.formers, TempDir: b.cache.TempDir(),
-		Adopts: func(ctx context.Context, folder string, e *index.Entry) (bool, error) {
+		Adopts: func(ctx context.Context, folder string, e *manifest.Entry) (bool, error) {
 			holds, err := audit()
 			if err != nil {
 				return false, err
@@ -205,19 +205,19 @@ func (b *backup) formers(ctx context.Context) (formers []capture.Former, err err
 	return formers, err
 }
 
-func (b *backup) former(ctx context.Context, rev *index.Revision, origin string) capture.Former {
+func (b *backup) former(ctx context.Context, rev *manifest.Revision, origin string) capture.Former {
 	return capture.Former{
 		Folder: string(rev.Folder), Origin: filepath.FromSlash(origin), Count: rev.Totals.Files,
-		Entries: func(yield func(*index.Entry, error) bool) { rev.Entries.Cursor(b.pages).All(ctx)(yield) },
+		Entries: func(yield func(*manifest.Entry, error) bool) { rev.Entries.Cursor(b.pages).All(ctx)(yield) },
 	}
 }
 
-func (b *backup) removedSince(ctx context.Context, f capture.Former, older, newer *index.Revision) capture.Former {
-	f.Count, f.Entries = newer.Totals.Removed, func(yield func(*index.Entry, error) bool) {
+func (b *backup) removedSince(ctx context.Context, f capture.Former, older, newer *manifest.Revision) capture.Former {
+	f.Count, f.Entries = newer.Totals.Removed, func(yield func(*manifest.Entry, error) bool) {
 		if newer.Totals.Removed == 0 {
 			return
 		}
-		for p, err := range index.Diff(ctx, b.pages, older.Entries, newer.Entries) {
+		for p, err := range manifest.Diff(ctx, b.pages, older.Entries, newer.Entries) {
 			if (err != nil || p.New == nil) && !yield(p.Old, err) {
 				return
 			}

@@ -9,7 +9,7 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
-	"github.com/quire-backup/quire/internal/engine/backup"
+	capture "github.com/quire-backup/quire/internal/engine/backup"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -27,13 +27,13 @@ type backup struct {
 	folder, origin string
 
 	// parent is empty if the folder is new.
-	parent *index.Revision
+	parent *manifest.Revision
 	// doubtful is set if the parent's own backup never confirmed it, and superseded
 	// if a newer revision is unreadable.
 	doubtful, superseded bool
 
 	hold    *hold
-	sink    *pages.Sink
+	sink    *pagestore.Sink
 	meter   *meter
 	skipped int64
 	// fail ends the run from a step that cannot return an error.
@@ -43,7 +43,7 @@ type backup struct {
 type captureFunc func(context.Context, *capture.Job) (capture.Result, error)
 
 func (b *backup) run(ctx context.Context, v *Vault, read captureFunc) (_ BackupResult, err error) {
-	if !index.ValidFolder(b.folder) {
+	if !manifest.ValidFolder(b.folder) {
 		return BackupResult{}, hint.Errorf(ErrInvalid, "%q cannot name a folder: it must be one element of a path", b.folder)
 	}
 	needs := jobOptions{writes: backend.Write, damage: true}
@@ -122,12 +122,12 @@ func (b *backup) captureAndCommit(ctx context.Context, read captureFunc) (Backup
 	}, nil
 }
 
-func (b *backup) newRevision() *index.Revision {
-	return &index.Revision{
-		Folder: index.Raw(b.folder), Host: index.Raw(thisHost()), Origin: index.Raw(b.origin), Parent: b.parent.ID,
-		Time: b.tuning.Now(), Message: index.Raw(b.asked.Message),
-		Filters: index.Filters{
-			Exclude: convert[index.Raw](b.asked.Exclude), Include: convert[index.Raw](b.asked.Include),
+func (b *backup) newRevision() *manifest.Revision {
+	return &manifest.Revision{
+		Folder: manifest.Raw(b.folder), Host: manifest.Raw(thisHost()), Origin: manifest.Raw(b.origin), Parent: b.parent.ID,
+		Time: b.tuning.Now(), Message: manifest.Raw(b.asked.Message),
+		Filters: manifest.Filters{
+			Exclude: convert[manifest.Raw](b.asked.Exclude), Include: convert[manifest.Raw](b.asked.Include),
 			LargerThan: max(b.asked.ExcludeLargerThan, 0), OneFileSystem: b.asked.OneFileSystem, Listed: b.asked.Only != nil,
 		},
 	}
@@ -141,7 +141,7 @@ func convert[To, From ~string](from []From) (to []To) {
 }
 
 // outdates reports whether rev is needed although no file has changed.
-func (b *backup) outdates(rev *index.Revision) bool {
+func (b *backup) outdates(rev *manifest.Revision) bool {
 	p := b.parent
 	return b.doubtful || b.superseded || rev.Host != p.Host || rev.Origin != p.Origin || !reflect.DeepEqual(rev.Filters, p.Filters) ||
 		!b.asked.DryRun && (!rev.Entries.Equal(p.Entries) || !rev.Skipped.Equal(p.Skipped))
@@ -157,16 +157,16 @@ func (b *backup) newCapture(ctx context.Context) (*capture.Job, error) {
 		Deduplicates: b.contents.Deduplicates(), Flush: b.store.Flush,
 		Cache: b.cache, Trail: b.ledger.FolderTag(b.folder + "/" + b.origin), Tuning: b.tuning,
 		Checksum: b.asked.Checksum, AllowEmpty: b.asked.AllowEmpty, Counters: &b.meter.Counters,
-		Superseded: func(context.Context, *index.Entry) error { return nil },
+		Superseded: func(context.Context, *manifest.Entry) error { return nil },
 		Warn:       b.opt.warn,
 		Problem: func(path string, err error) {
 			b.skipped++
-			b.opt.problem(index.Join(cmp.Or(b.origin, b.folder), path), err)
+			b.opt.problem(manifest.Join(cmp.Or(b.origin, b.folder), path), err)
 		},
 	}
 	if b.asked.Change != nil {
-		job.Change = func(p index.Pair) {
-			b.asked.Change(changeOf(b.parent, &index.Revision{Folder: index.Raw(b.folder)}, p))
+		job.Change = func(p manifest.Pair) {
+			b.asked.Change(changeOf(b.parent, &manifest.Revision{Folder: manifest.Raw(b.folder)}, p))
 		}
 	}
 	if b.asked.DryRun {
@@ -179,7 +179,7 @@ func (b *backup) newCapture(ctx context.Context) (*capture.Job, error) {
 }
 
 // finishWriting sends what is left, or after a failure waits for what is on its way.
-func (b *backup) finishWriting(ctx context.Context, job *capture.Job, rev *index.Revision, err error) error {
+func (b *backup) finishWriting(ctx context.Context, job *capture.Job, rev *manifest.Revision, err error) error {
 	if err == nil {
 		rev.Entries, err = job.Entries.Finish(ctx)
 	}

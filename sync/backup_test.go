@@ -84,7 +84,7 @@ func TestBackupGuards(t *testing.T) {
 		w.write("a", "b", "c", "d", "e", "f")
 		w.backup()
 		refused(w.source, sync.BackupOptions{As: "a/b"}, "one element")
-		w.ok(tree.Write(w.dir, "elsewhere/photos/x"))
+		w.ok(testtree.Write(w.dir, "elsewhere/photos/x"))
 		refused(w.path("elsewhere/photos"), sync.BackupOptions{}, "--as")
 		w.ok(errors.Join(os.RemoveAll(w.source), os.Mkdir(w.source, 0o755)))
 		refused(w.source, sync.BackupOptions{}, "--allow-empty")
@@ -118,7 +118,7 @@ func TestWhereAVaultIsCreated(t *testing.T) {
 	if _, err = sync.OpenOrCreate(w.ctx, w.backend(w.source), sync.Options{Passphrase: "x"}); err == nil || !strings.Contains(err.Error(), "other things") {
 		t.Fatalf("got %v", err)
 	}
-	w.ok(tree.Write(w.vault, ".DS_Store", "lost+found/"))
+	w.ok(testtree.Write(w.vault, ".DS_Store", "lost+found/"))
 	_, err = sync.Create(w.ctx, w.backend(w.vault), w.options())
 	w.ok(err)
 }
@@ -163,7 +163,7 @@ func TestALongListOfPiecesSurvivesEditsAndPrunes(t *testing.T) {
 }
 
 func TestAnUnreadableFileKeepsItsLastGoodVersion(t *testing.T) {
-	if here, err := tree.Unprivileged(t.Name()); !here {
+	if here, err := testtree.Unprivileged(t.Name()); !here {
 		if err != nil {
 			t.Fatal(err)
 		}

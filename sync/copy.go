@@ -14,7 +14,6 @@ import (
 	"github.com/quire-backup/quire/internal/base/bufpool"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
-	"github.com/quire-backup/quire/internal/upload"
 	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/objectio"
@@ -48,7 +47,7 @@ func Copy(ctx context.Context, from, to backend.Backend, opt CopyOptions) (CopyR
 		return CopyResult{}, err
 	}
 	c := &copying{source: source, dryRun: opt.DryRun, restart: opt.Restart, target: &Vault{
-		store: &store{Backend: to}, limiter: flow.NewLimiter(), tuning: source.tuning,
+		store: &store{Backend: to}, limiter: inflight.NewLimiter(), tuning: source.tuning,
 		opt: &settings{Options: Options{Location: opt.To, StateDir: opt.StateDir, Progress: opt.Progress, Problem: opt.Problem, Warn: opt.Warn}},
 	}}
 	if c.blind = c.target.store.allows(backend.Read|backend.Write) != nil; c.blind {
@@ -194,7 +193,7 @@ func (c *copying) lacks(o backend.Object) bool {
 }
 
 func isContents(name string) bool {
-	return files.IsObject(name) || strings.HasPrefix(name, pack.ContentPrefix)
+	return files.IsObject(name) || strings.HasPrefix(name, packfile.ContentPrefix)
 }
 
 func (c *copying) sendData(ctx context.Context, prefix string) (int, error) {
@@ -203,7 +202,7 @@ func (c *copying) sendData(ctx context.Context, prefix string) (int, error) {
 		if err != nil {
 			return 0, err
 		}
-		if (isContents(o.Name) || strings.HasPrefix(o.Name, pack.IndexPrefix) || o.Name == reserveName) && c.lacks(o) {
+		if (isContents(o.Name) || strings.HasPrefix(o.Name, packfile.IndexPrefix) || o.Name == reserveName) && c.lacks(o) {
 			objects = append(objects, o)
 		}
 	}
@@ -285,18 +284,18 @@ func (c *copying) send(ctx context.Context, objects []backend.Object) error {
 		c.meter.totalFiles.Add(1)
 		c.meter.totalBytes.Add(o.Size)
 	}
-	uploads := upload.New(ctx, c.target.store, c.target.limiter)
-	err := flow.Each(ctx, c.source.limiter, objects, func(ctx context.Context, _ int, o backend.Object) (err error) {
+	uploads := objectio.NewUploader(ctx, c.target.store, c.target.limiter)
+	err := inflight.Each(ctx, c.source.limiter, objects, func(ctx context.Context, _ int, o backend.Object) (err error) {
 		if err = c.checkExtends(ctx, o.Name); err == nil && !c.dryRun {
 			err = c.sendOne(ctx, uploads, o)
 		}
 		_, unreachable := errors.AsType[unreachableError](err)
 		switch {
-		case errors.Is(err, fetch.ErrMissing) && ledger.Phase(o.Name) == 1:
+		case errors.Is(err, objectio.ErrMissing) && ledger.Phase(o.Name) == 1:
 			return errOvertaken // What follows a revision needs it, or the record that it was forgotten.
-		case errors.Is(err, fetch.ErrMissing): // It was pruned or forgotten since the listing.
+		case errors.Is(err, objectio.ErrMissing): // It was pruned or forgotten since the listing.
 			return nil
-		case unreachable || fetch.IsDamage(err) || errors.Is(err, backend.ErrArchived):
+		case unreachable || objectio.IsDamage(err) || errors.Is(err, backend.ErrArchived):
 			return c.problems.add(o.Name, err)
 		case err != nil:
 			return err
@@ -319,25 +318,25 @@ func (c *copying) count(size int64) {
 	c.meter.Files.Add(1)
 }
 
-func (c *copying) sendOne(ctx context.Context, uploads *upload.Uploader, o backend.Object) error {
+func (c *copying) sendOne(ctx context.Context, uploads *objectio.Uploader, o backend.Object) error {
 	opt := backend.PutOptions{Durable: true, Contents: isContents(o.Name)}
 	if o.Size == 0 {
 		return c.target.store.Put(ctx, o.Name, nil, opt)
 	}
-	body, err := fetch.Open(ctx, c.source.store, o.Name, 0, -1)
+	body, err := objectio.Open(ctx, c.source.store, o.Name, 0, -1)
 	if err != nil {
 		return err
 	}
-	defer fetch.Close(body)
-	object := new(upload.Object)
+	defer objectio.Close(body)
+	object := new(objectio.Upload)
 	if err := uploads.Start(object, o.Name, o.Size, opt); err != nil {
 		return err
 	}
-	scratch := buffer.Get(64 << 10)
-	defer buffer.Put(scratch)
+	scratch := bufpool.Get(64 << 10)
+	defer bufpool.Put(scratch)
 	for left := o.Size; left > 0 && err == nil; {
 		part := scratch[:min(left, int64(len(scratch)))]
-		if err = fetch.Fill(body, part); err == nil {
+		if err = objectio.Fill(body, part); err == nil {
 			_, err = object.Write(part)
 		}
 		left -= int64(len(part))
@@ -346,5 +345,5 @@ func (c *copying) sendOne(ctx context.Context, uploads *upload.Uploader, o backe
 	if err != nil {
 		return cmp.Or(object.Abort(), err)
 	}
-	return object.Finish(new(flow.Group))
+	return object.Finish(new(inflight.Group))
 }

@@ -24,7 +24,7 @@ func (c *copying) checkExtends(ctx context.Context, name string) error {
 		return differs
 	}
 	theirs, err := hashStart(ctx, c.target.store, name, size)
-	if errors.Is(err, fetch.ErrMissing) {
+	if errors.Is(err, objectio.ErrMissing) {
 		return nil
 	} else if err != nil {
 		return err
@@ -37,11 +37,11 @@ func (c *copying) checkExtends(ctx context.Context, name string) error {
 }
 
 func hashStart(ctx context.Context, b backend.Backend, name string, size int64) ([]byte, error) {
-	body, err := fetch.Open(ctx, b, name, 0, size)
+	body, err := objectio.Open(ctx, b, name, 0, size)
 	if err != nil {
 		return nil, err
 	}
-	defer fetch.Close(body)
+	defer objectio.Close(body)
 	sum := sha256.New()
 	_, err = io.Copy(sum, body)
 	return sum.Sum(nil), err

@@ -173,7 +173,7 @@ func (c *copying) sendKeys(ctx context.Context, plan keyPlan) error {
 		}
 	}
 	if !c.dryRun {
-		c.target.remember(c.target.placeMemory(), func(m *memory.Vault) { m.ID, m.Seen = plan.id, c.target.tuning.Now() })
+		c.target.remember(c.target.placeMemory(), func(m *lastseen.Vault) { m.ID, m.Seen = plan.id, c.target.tuning.Now() })
 	}
 	return nil
 }

@@ -23,7 +23,7 @@ type Revision struct {
 	FilesNew, FilesChanged, FilesRemoved, FilesUnread int64
 }
 
-func revisionOf(r *index.Revision) Revision {
+func revisionOf(r *manifest.Revision) Revision {
 	t := r.Totals
 	return Revision{
 		ID: r.ID, Folder: string(r.Folder), Host: string(r.Host), Origin: string(r.Origin),
@@ -33,7 +33,7 @@ func revisionOf(r *index.Revision) Revision {
 	}
 }
 
-func wasRecovered(r *index.Revision) bool { return r.Host == "" }
+func wasRecovered(r *manifest.Revision) bool { return r.Host == "" }
 
 // Entry is a file, a directory or another node, as one revision has it.
 type Entry struct {
@@ -53,8 +53,8 @@ type Entry struct {
 	// Unstable marks a file that changed while it was read.
 	Unstable bool
 
-	rev   *index.Revision
-	entry *index.Entry
+	rev   *manifest.Revision
+	entry *manifest.Entry
 }
 
 // Xattrs returns the entry's extended attributes.
@@ -66,9 +66,11 @@ func (e Entry) Xattrs() map[string]string {
 	return all
 }
 
-func fullPath(rev *index.Revision, path string) string { return index.Join(string(rev.Folder), path) }
+func fullPath(rev *manifest.Revision, path string) string {
+	return manifest.Join(string(rev.Folder), path)
+}
 
-func entryOf(rev *index.Revision, e *index.Entry) Entry {
+func entryOf(rev *manifest.Revision, e *manifest.Entry) Entry {
 	return Entry{
 		Path: fullPath(rev, e.Path), Revision: rev.ID, Mode: modeOf(e), Size: e.Size, ModTime: e.Mtime.Std(),
 		UID: e.UID, GID: e.GID, User: e.User, Group: e.Group, Target: e.Target, Major: e.Major, Minor: e.Minor,
@@ -76,7 +78,7 @@ func entryOf(rev *index.Revision, e *index.Entry) Entry {
 	}
 }
 
-func modeOf(e *index.Entry) fs.FileMode {
+func modeOf(e *manifest.Entry) fs.FileMode {
 	mode := fs.FileMode(e.Mode) & fs.ModePerm
 	for i, bit := range [...]fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} {
 		if e.Mode&(0o1000<<i) != 0 {
@@ -84,15 +86,15 @@ func modeOf(e *index.Entry) fs.FileMode {
 		}
 	}
 	switch e.Kind {
-	case index.Directory:
+	case manifest.Directory:
 		return mode | fs.ModeDir
-	case index.Symlink:
+	case manifest.Symlink:
 		return mode | fs.ModeSymlink
-	case index.FIFO:
+	case manifest.FIFO:
 		return mode | fs.ModeNamedPipe
-	case index.CharDevice:
+	case manifest.CharDevice:
 		return mode | fs.ModeDevice | fs.ModeCharDevice
-	case index.BlockDevice:
+	case manifest.BlockDevice:
 		return mode | fs.ModeDevice
 	}
 	return mode
@@ -117,7 +119,7 @@ type Change struct {
 	From string
 }
 
-func changeOf(before, after *index.Revision, p index.Pair) Change {
+func changeOf(before, after *manifest.Revision, p manifest.Pair) Change {
 	switch {
 	case p.New == nil:
 		return Change{Kind: Removed, Entry: entryOf(before, p.Old)}

@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/engine/backup"
+	capture "github.com/quire-backup/quire/internal/engine/backup"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
@@ -15,10 +15,10 @@ func (v *Vault) Keyring() *crypt.Keyring { return v.keys.Ring }
 func (v *Vault) CommitForged(ctx context.Context, folder string, names []string, forge func(page []byte) []byte) error {
 	b := &backup{folder: folder}
 	_, err := b.run(ctx, v, func(ctx context.Context, job *capture.Job) (found capture.Result, err error) {
-		job.Entries = index.NewWriter(forger{b.sink, forge}, crypt.Key{}, v.tuning.PageEntries)
-		entries := []index.Entry{v.ownEntry("", index.Directory)}
+		job.Entries = manifest.NewWriter(forger{b.sink, forge}, crypt.Key{}, v.tuning.PageEntries)
+		entries := []manifest.Entry{v.ownEntry("", manifest.Directory)}
 		for _, name := range names {
-			entries = append(entries, v.ownEntry(name, index.Directory))
+			entries = append(entries, v.ownEntry(name, manifest.Directory))
 		}
 		for i := 0; i < len(entries) && err == nil; i++ {
 			found.Count(&entries[i])
@@ -30,10 +30,10 @@ func (v *Vault) CommitForged(ctx context.Context, folder string, names []string,
 }
 
 type forger struct {
-	index.Sink
+	manifest.Sink
 	forge func(page []byte) []byte
 }
 
-func (f forger) Store(ctx context.Context, page []byte) (index.Ref, error) {
+func (f forger) Store(ctx context.Context, page []byte) (manifest.Ref, error) {
 	return f.Sink.Store(ctx, f.forge(page))
 }

@@ -20,33 +20,33 @@ type Match struct {
 
 // Find shows each path that matches a pattern in gitignore syntax. A pattern with no '/'
 // is held against names. If at is "", every revision is searched.
-func (w *View) Find(ctx context.Context, at, pattern string, each func(Match) error) error {
+func (w *View) Find(ctx context.Context, at, glob string, each func(Match) error) error {
 	j, problems := w.job, w.job.newTally()
-	filter, err := ignore.New(nil, []string{pattern})
+	filter, err := pattern.New(nil, []string{glob})
 	if err != nil {
 		return hint.Errorf(ErrInvalid, "%w", err)
 	}
-	byName := !strings.Contains(strings.TrimSuffix(pattern, "/"), "/")
-	matches := func(rev *index.Revision, e *index.Entry) bool {
-		full, dir := fullPath(rev, e.Path), e.Kind == index.Directory
-		if _, name := index.Split(full); byName {
+	byName := !strings.Contains(strings.TrimSuffix(glob, "/"), "/")
+	matches := func(rev *manifest.Revision, e *manifest.Entry) bool {
+		full, dir := fullPath(rev, e.Path), e.Kind == manifest.Directory
+		if _, name := manifest.Split(full); byName {
 			return filter.Selects(name, dir)
 		}
 		return filter.Selects(full, dir) || e.Path != "" && filter.Selects(e.Path, dir) ||
-			strings.HasPrefix(pattern, "/") && rev.Origin != "" && filter.Selects(index.Join(strings.TrimPrefix(string(rev.Origin), "/"), e.Path), dir)
+			strings.HasPrefix(glob, "/") && rev.Origin != "" && filter.Selects(manifest.Join(strings.TrimPrefix(string(rev.Origin), "/"), e.Path), dir)
 	}
 	histories, err := j.histories(ctx, at, problems)
 	if err != nil {
 		return err
 	}
 	for _, revs := range histories {
-		seen, entered := map[string]bool{}, map[index.ID]bool{}
+		seen, entered := map[string]bool{}, map[manifest.ID]bool{}
 		for i, rev := range slices.Backward(revs) {
 			c := rev.Entries.Cursor(j.pages)
-			c.Skip = func(page index.Ref, _ int) bool { return entered[page.ID] }
-			c.Loaded = func(page index.Ref) { entered[page.ID] = true }
+			c.Skip = func(page manifest.Ref, _ int) bool { return entered[page.ID] }
+			c.Loaded = func(page manifest.Ref) { entered[page.ID] = true }
 			for e, err := range c.All(ctx) {
-				if index.AsLost(err) != nil {
+				if manifest.AsLost(err) != nil {
 					err = problems.add(string(rev.Folder), fmt.Errorf("revision %s: %w", rev.ID, err))
 				} else if err == nil && matches(rev, e) && !seen[e.Path] {
 					seen[e.Path], err = true, each(Match{entryOf(rev, e), i < len(revs)-1})
@@ -62,7 +62,7 @@ func (w *View) Find(ctx context.Context, at, pattern string, each func(Match) er
 
 // histories returns, for each folder by name, its revision at a moment, or if that is ""
 // all of them, oldest first.
-func (j *job) histories(ctx context.Context, at string, problems *tally) (all [][]*index.Revision, err error) {
+func (j *job) histories(ctx context.Context, at string, problems *tally) (all [][]*manifest.Revision, err error) {
 	m, err := j.parseMoment(ctx, at)
 	if err != nil {
 		return nil, err
@@ -80,6 +80,6 @@ func (j *job) histories(ctx context.Context, at string, problems *tally) (all []
 			all = append(all, revs)
 		}
 	}
-	slices.SortFunc(all, func(a, b []*index.Revision) int { return strings.Compare(string(a[0].Folder), string(b[0].Folder)) })
+	slices.SortFunc(all, func(a, b []*manifest.Revision) int { return strings.Compare(string(a[0].Folder), string(b[0].Folder)) })
 	return all, nil
 }

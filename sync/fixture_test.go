@@ -49,7 +49,7 @@ func smallValues() tuning.Values {
 func newWorld(t *testing.T, layout string) *world {
 	t.Parallel()
 	w := &world{T: t, dir: t.TempDir(), layout: layout, passphrase: "first", now: time.Date(2026, 3, 10, 12, 0, 0, 0, time.UTC)}
-	t.Cleanup(func() { _ = tree.Remove(w.dir) })
+	t.Cleanup(func() { _ = testtree.Remove(w.dir) })
 	values := smallValues()
 	values.Now = func() time.Time { return w.now }
 	w.ctx, w.source, w.vault = tuning.With(t.Context(), values), w.path("photos"), w.path("vault")
@@ -109,7 +109,7 @@ func (w *world) newMachine() {
 
 func (w *world) write(nodes ...string) {
 	w.Helper()
-	w.ok(tree.Write(w.source, nodes...))
+	w.ok(testtree.Write(w.source, nodes...))
 }
 
 func (w *world) writeRandom(name string, seed byte, size int) []byte {
@@ -128,21 +128,21 @@ func (w *world) backup() sync.BackupResult {
 	return result
 }
 
-func (w *world) snapshot() tree.Tree {
-	snapshot, err := tree.Snapshot(w.source)
+func (w *world) snapshot() testtree.Tree {
+	snapshot, err := testtree.Snapshot(w.source)
 	w.ok(err)
 	return snapshot
 }
 
-func (w *world) restoresAs(at string, want tree.Tree, except ...tree.Aspect) {
+func (w *world) restoresAs(at string, want testtree.Tree, except ...testtree.Aspect) {
 	w.Helper()
 	out := w.path("out")
-	defer func() { w.ok(tree.Remove(out)) }()
+	defer func() { w.ok(testtree.Remove(out)) }()
 	_, err := w.Restore(w.ctx, sync.RestoreOptions{Paths: []string{"photos"}, At: at, To: out})
 	w.ok(err)
-	got, err := tree.Snapshot(filepath.Join(out, "photos"))
+	got, err := testtree.Snapshot(filepath.Join(out, "photos"))
 	w.ok(err)
-	if diff := tree.Diff(want, got, except...); len(diff) > 0 {
+	if diff := testtree.Diff(want, got, except...); len(diff) > 0 {
 		w.Fatalf("at %q:\n%s", at, strings.Join(diff, "\n"))
 	}
 }
@@ -187,7 +187,7 @@ func (w *world) objects(match func(name string) bool) (paths []string, total int
 }
 
 func contents(name string) bool {
-	return files.IsObject(name) || strings.HasPrefix(name, pack.ContentPrefix)
+	return files.IsObject(name) || strings.HasPrefix(name, packfile.ContentPrefix)
 }
 
 func under(prefix string) func(string) bool {

@@ -88,12 +88,12 @@ func (w *world) reframeLargestBlock(declared uint32, compressed []byte) {
 	pack := check.Must(os.ReadFile(paths[0]))
 	var largest []byte
 	for at := range pack {
-		if length, ok := record.BlockLength(pack[at:]); ok && length > len(largest) {
+		if length, ok := framing.BlockLength(pack[at:]); ok && length > len(largest) {
 			largest = pack[at:][:length]
 		}
 	}
 	const nonceSize, keyAt, keyEnd = chacha20poly1305.NonceSizeX, 10, 82
-	associated, block := largest[:record.IDSize+keyAt], largest[record.IDSize:]
+	associated, block := largest[:framing.IDSize+keyAt], largest[framing.IDSize:]
 	wrapped, data := block[keyAt:keyEnd], block[crypt.BlockHeaderSize:]
 	wrapping := check.Must(chacha20poly1305.NewX(w.Keyring().Generations[0].ContentKey[:]))
 	key := check.Must(wrapping.Open(nil, wrapped[:nonceSize], wrapped[nonceSize:], associated))

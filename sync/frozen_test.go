@@ -88,7 +88,7 @@ func TestFrozenVaultsKeepOpening(t *testing.T) {
 
 // freeze writes a vault that has been through all that changes what is stored.
 func (w *world) freeze() {
-	w.ok(tree.Build(filepath.Join(w.source, "odd"), 7, tree.Options{Nodes: 30, MaxSize: 2000}))
+	w.ok(testtree.Build(filepath.Join(w.source, "odd"), 7, testtree.Options{Nodes: 30, MaxSize: 2000}))
 	for path, node := range w.snapshot() {
 		if node.Size > 10_000 {
 			w.ok(os.Truncate(filepath.Join(w.source, path), 8192))

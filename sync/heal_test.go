@@ -12,16 +12,16 @@ import (
 )
 
 // twoRevisions returns what each of them holds.
-func twoRevisions(w *world) map[string]tree.Tree {
+func twoRevisions(w *world) map[string]testtree.Tree {
 	w.writeRandom("large", 1, 5<<20)
 	w.writeRandom("dir/changing", 2, 3000)
-	want := map[string]tree.Tree{w.backup().Revision.ID: w.snapshot()}
+	want := map[string]testtree.Tree{w.backup().Revision.ID: w.snapshot()}
 	w.writeRandom("dir/changing", 3, 3000)
 	want[w.backup().Revision.ID] = w.snapshot()
 	return want
 }
 
-func (w *world) restoresAll(want map[string]tree.Tree) {
+func (w *world) restoresAll(want map[string]testtree.Tree) {
 	w.Helper()
 	w.newMachine()
 	w.verifies()
@@ -45,7 +45,7 @@ func TestRecordedDamageIsStoredAgainByAnyMachine(t *testing.T) {
 		w.backup()
 		w.forget(sync.ForgetOptions{Keep: sync.Retention{Last: 1}})
 		w.prune()
-		w.restoresAll(map[string]tree.Tree{"": w.snapshot()})
+		w.restoresAll(map[string]testtree.Tree{"": w.snapshot()})
 		paths, _ := w.objects(under(".quire/log/damage-"))
 		w.equal(len(paths), 0)
 	})
@@ -105,7 +105,7 @@ func TestRepairFromFiles(t *testing.T) {
 func TestRepairFromTheCache(t *testing.T) {
 	inBothLayouts(t, func(w *world) {
 		w.write("a", "b/c")
-		want := map[string]tree.Tree{w.backup().Revision.ID: w.snapshot()}
+		want := map[string]testtree.Tree{w.backup().Revision.ID: w.snapshot()}
 		w.remove(under(".quire/index/"))
 		w.rot(under(".quire/log/r-"), 1)
 		result, err := w.Repair(w.ctx, sync.RepairOptions{})
@@ -116,8 +116,8 @@ func TestRepairFromTheCache(t *testing.T) {
 
 func TestPruneKeepsTheSoundOfTwoCopies(t *testing.T) {
 	w := newWorld(t, sync.Packs)
-	w.ok(tree.Build(w.source, 1, tree.Options{Nodes: 100, MaxSize: 100, Plain: true}))
-	want := map[string]tree.Tree{w.backup().Revision.ID: w.snapshot()}
+	w.ok(testtree.Build(w.source, 1, testtree.Options{Nodes: 100, MaxSize: 100, Plain: true}))
+	want := map[string]testtree.Tree{w.backup().Revision.ID: w.snapshot()}
 	w.rotAt(under(".quire/index/"), 1, func(int) int { return 60 }) // The first block is a leaf.
 	w.newMachine()
 	want[w.backup().Revision.ID] = w.snapshot() // It stores the rotten page again, and no record says why.
@@ -141,7 +141,7 @@ func TestRecoverFromLabels(t *testing.T) {
 	result, err := w.Recover(w.ctx, sync.RecoverOptions{})
 	w.ok(err)
 	w.equal([]any{result.Revisions[0].Files, result.Revisions[1].Folder, result.Revisions[1].Files}, []any{2, "lost+found", 1})
-	w.restoresAs("", w.snapshot(), tree.Modes, tree.Times)
+	w.restoresAs("", w.snapshot(), testtree.Modes, testtree.Times)
 	w.backup()
 	w.prune()
 	w.equal(w.size(contents), stored)

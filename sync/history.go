@@ -44,7 +44,7 @@ func (w *View) Log(ctx context.Context, at, path string) (versions []Version, er
 		if err != nil {
 			return nil, err
 		}
-		before, latest := new(index.Revision), time.Time{}
+		before, latest := new(manifest.Revision), time.Time{}
 		for _, rev := range revs {
 			if rev.Time.After(latest) {
 				latest = rev.Time
@@ -53,7 +53,7 @@ func (w *View) Log(ctx context.Context, at, path string) (versions []Version, er
 			if order[rev.ID] = latest; inner != "" {
 				version.Change, err = j.changeAt(ctx, before, rev, inner)
 			}
-			if fetch.IsDamage(err) {
+			if objectio.IsDamage(err) {
 				err = problems.add(fullPath(rev, inner), fmt.Errorf("revision %s: %w", rev.ID, err))
 			} else if before = rev; inner == "" || version.Change != nil {
 				versions = append(versions, version)
@@ -72,7 +72,7 @@ func (w *View) Log(ctx context.Context, at, path string) (versions []Version, er
 }
 
 // upTo returns a folder's readable revisions, oldest first, up to the one that m picks.
-func (j *job) upTo(ctx context.Context, m moment, rows []*ledger.Row, problems *tally) (revs []*index.Revision, err error) {
+func (j *job) upTo(ctx context.Context, m moment, rows []*ledger.Row, problems *tally) (revs []*manifest.Revision, err error) {
 	if rows = rows[:max(len(rows)-m.back, 0)]; m.row != nil {
 		rows = rows[:slices.Index(rows, m.row)+1]
 	}
@@ -94,8 +94,8 @@ func (j *job) upTo(ctx context.Context, m moment, rows []*ledger.Row, problems *
 }
 
 // changeAt returns what happened at or below path between two revisions, or nil.
-func (j *job) changeAt(ctx context.Context, before, after *index.Revision, path string) (*Change, error) {
-	var p index.Pair
+func (j *job) changeAt(ctx context.Context, before, after *manifest.Revision, path string) (*Change, error) {
+	var p manifest.Pair
 	var errOld, errNew error
 	p.Old, errOld = before.Entries.Cursor(j.pages).Find(ctx, path)
 	p.New, errNew = after.Entries.Cursor(j.pages).Find(ctx, path)
@@ -103,12 +103,12 @@ func (j *job) changeAt(ctx context.Context, before, after *index.Revision, path 
 		return nil, err
 	}
 	change := changeOf(before, after, p)
-	if change.Kind == Touched && p.New.Kind == index.Directory {
-		for below, err := range index.Diff(ctx, j.pages, before.Entries, after.Entries) {
+	if change.Kind == Touched && p.New.Kind == manifest.Directory {
+		for below, err := range manifest.Diff(ctx, j.pages, before.Entries, after.Entries) {
 			if err != nil {
 				return nil, err
 			}
-			if e := cmp.Or(below.New, below.Old); e.Path != path && index.Within(e.Path, path) {
+			if e := cmp.Or(below.New, below.Old); e.Path != path && manifest.Within(e.Path, path) {
 				change.Kind = Changed
 				break
 			}
@@ -133,9 +133,9 @@ func (w *View) Diff(ctx context.Context, path, from, to string, each func(Change
 	if err != nil {
 		return err
 	}
-	pairs := func(visit func(index.Pair) error) error {
-		for p, err := range index.Diff(ctx, j.pages, before.Entries, after.Entries) {
-			if err == nil && index.Within(cmp.Or(p.New, p.Old).Path, r.path) {
+	pairs := func(visit func(manifest.Pair) error) error {
+		for p, err := range manifest.Diff(ctx, j.pages, before.Entries, after.Entries) {
+			if err == nil && manifest.Within(cmp.Or(p.New, p.Old).Path, r.path) {
 				err = visit(p)
 			}
 			if err != nil {
@@ -155,7 +155,7 @@ func (w *View) Diff(ctx context.Context, path, from, to string, each func(Change
 	if err != nil {
 		return err
 	}
-	return pairs(func(p index.Pair) error {
+	return pairs(func(p manifest.Pair) error {
 		change := changeOf(before, after, p)
 		switch path := change.Entry.entry.Path; {
 		case left[path]:
@@ -168,9 +168,9 @@ func (w *View) Diff(ctx context.Context, path, from, to string, each func(Change
 }
 
 // findMoves pairs removed files with added ones of the same contents, in order.
-func findMoves(pairs func(func(index.Pair) error) error) (movedFrom map[string]string, left map[string]bool, err error) {
+func findMoves(pairs func(func(manifest.Pair) error) error) (movedFrom map[string]string, left map[string]bool, err error) {
 	removed, added := map[[32]byte][]string{}, map[[32]byte][]string{}
-	err = pairs(func(p index.Pair) error {
+	err = pairs(func(p manifest.Pair) error {
 		if p.New == nil && p.Old.Size > 0 {
 			removed[p.Old.SHA256] = append(removed[p.Old.SHA256], p.Old.Path)
 		}
@@ -180,7 +180,7 @@ func findMoves(pairs func(func(index.Pair) error) error) (movedFrom map[string]s
 		return nil, nil, err
 	}
 	movedFrom, left = map[string]string{}, map[string]bool{}
-	return movedFrom, left, pairs(func(p index.Pair) error {
+	return movedFrom, left, pairs(func(p manifest.Pair) error {
 		if p.Old == nil && len(added[p.New.SHA256]) < len(removed[p.New.SHA256]) {
 			sum := p.New.SHA256
 			from := removed[sum][len(added[sum])]
@@ -191,13 +191,13 @@ func findMoves(pairs func(func(index.Pair) error) error) (movedFrom map[string]s
 }
 
 // ends returns the two revisions of a diff. Before a folder's first there is an empty one.
-func (j *job) ends(ctx context.Context, rows []*ledger.Row, from, to string) (before, after *index.Revision, err error) {
+func (j *job) ends(ctx context.Context, rows []*ledger.Row, from, to string) (before, after *manifest.Revision, err error) {
 	folder := j.nameOf(ctx, rows)
 	if after, err = j.revisionAt(ctx, folder, to, rows); err != nil {
 		return nil, nil, err
 	}
 	if i := slices.IndexFunc(rows, func(r *ledger.Row) bool { return r.ID == after.ID }); from == "" && i == 0 {
-		return &index.Revision{Folder: after.Folder}, after, nil
+		return &manifest.Revision{Folder: after.Folder}, after, nil
 	} else if from == "" {
 		from = rows[i-1].ID
 	}

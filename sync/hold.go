@@ -83,7 +83,7 @@ func (v *Vault) readCondemned(ctx context.Context) (s *ledger.State, all []*ledg
 		if s, err = v.ledger.Read(ctx); err != nil {
 			return nil, nil, err
 		}
-		if all, err = v.condemnations(ctx, s); !errors.Is(err, fetch.ErrMissing) {
+		if all, err = v.condemnations(ctx, s); !errors.Is(err, objectio.ErrMissing) {
 			return s, all, err
 		}
 	}
@@ -113,10 +113,10 @@ func (h *hold) check() error {
 	return err
 }
 
-func (h *hold) newSink() *pages.Sink { return h.job.pages.NewSink(h.ctx, h.need) }
+func (h *hold) newSink() *pagestore.Sink { return h.job.pages.NewSink(h.ctx, h.need) }
 
-func (h *hold) newTree(sink *pages.Sink) *index.Writer {
-	return index.NewWriter(sink, crypt.Derive(h.job.keys.Ring.NameKey, "-pageCuts"), h.job.tuning.PageEntries)
+func (h *hold) newTree(sink *pagestore.Sink) *manifest.Writer {
+	return manifest.NewWriter(sink, crypt.Derive(h.job.keys.Ring.NameKey, "-pageCuts"), h.job.tuning.PageEntries)
 }
 
 // restartSequence is above every number that counting from 1 reaches.
@@ -131,7 +131,7 @@ func (h *hold) nextSequence(folder string) uint64 {
 }
 
 // commit makes rev, whose contents and pages have been sent, the folder's next revision.
-func (h *hold) commit(rev *index.Revision) error {
+func (h *hold) commit(rev *manifest.Revision) error {
 	ctx, j := h.ctx, h.job
 	if err := h.need(ctx); err != nil {
 		return err

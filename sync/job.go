@@ -21,7 +21,7 @@ type job struct {
 	health *ledger.Health
 	// cache is the vault's, or none for a job that must see what the vault itself holds.
 	cache    *cache.Cache
-	pages    *pages.Source
+	pages    *pagestore.Source
 	contents layout.Layout
 }
 
@@ -76,8 +76,8 @@ func (v *Vault) jobAt(ctx context.Context, state *ledger.State, opt jobOptions) 
 			return nil, err
 		}
 	}
-	j.pages = pages.NewSource(&pack.Store{
-		Backend: v.store, Limiter: v.limiter, Prefix: pack.IndexPrefix,
+	j.pages = pagestore.NewSource(&packfile.Store{
+		Backend: v.store, Limiter: v.limiter, Prefix: packfile.IndexPrefix,
 		Blocks: v.ledger.Blocks, Tables: v.ledger.Blocks, Size: v.tuning.PackSize / 4,
 	}, j.cache)
 	parts := layout.Vault{
@@ -97,7 +97,7 @@ func (j *job) close() {
 	j.pages.Close()
 }
 
-func (j *job) load(ctx context.Context, row *ledger.Row) (*index.Revision, error) {
+func (j *job) load(ctx context.Context, row *ledger.Row) (*manifest.Revision, error) {
 	return j.ledger.Load(ctx, j.cache, row)
 }
 
@@ -108,7 +108,7 @@ func (j *job) loadAll(ctx context.Context, rows []*ledger.Row) ([]ledger.Loaded,
 // listPacks returns the names of all packs, of the index and of contents.
 func (j *job) listPacks(ctx context.Context) (map[string]bool, error) {
 	names := map[string]bool{}
-	for _, prefix := range []string{pack.IndexPrefix, pack.ContentPrefix} {
+	for _, prefix := range []string{packfile.IndexPrefix, packfile.ContentPrefix} {
 		for object, err := range j.store.List(ctx, prefix) {
 			if err != nil {
 				return nil, err

@@ -13,7 +13,6 @@ import (
 
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/shell"
-	"github.com/quire-backup/quire/internal/suggest"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
@@ -116,8 +115,8 @@ func (j *job) noFolder(ctx context.Context, typed, clean string) error {
 	slices.Sort(names)
 	err := hint.Errorf(fs.ErrNotExist, "%s is in no folder of %s", typed, j.opt.name())
 	folder, rest, _ := strings.Cut(clean, "/")
-	if near := suggest.Nearest(folder, names); near != "" {
-		return hint.With(err, "did you mean %s?", index.Join(near, rest))
+	if near := hint.Nearest(folder, names); near != "" {
+		return hint.With(err, "did you mean %s?", manifest.Join(near, rest))
 	}
 	if len(names) == 0 {
 		return hint.With(err, "nothing has been backed up there yet")
@@ -164,14 +163,14 @@ func (j *job) lookUp(ctx context.Context, m moment, typed string, r reading) (En
 
 // find returns the entry at path, or nil. A directory whose own entry is lost with a page
 // of the index is made up, so that what is left below it can still be reached.
-func (j *job) find(ctx context.Context, rev *index.Revision, path string) (*index.Entry, error) {
+func (j *job) find(ctx context.Context, rev *manifest.Revision, path string) (*manifest.Entry, error) {
 	e, err := rev.Entries.Cursor(j.pages).Find(ctx, path)
-	if index.AsLost(err) == nil {
+	if manifest.AsLost(err) == nil {
 		return e, err
 	}
 	for _, failure := range j.below(ctx, rev, path, true) {
 		if failure == nil {
-			dir := j.ownEntry(path, index.Directory)
+			dir := j.ownEntry(path, manifest.Directory)
 			return &dir, nil
 		}
 	}
@@ -181,10 +180,10 @@ func (j *job) find(ctx context.Context, rev *index.Revision, path string) (*inde
 // maxCompared bounds the search for a near name in a huge directory.
 const maxCompared = 5000
 
-func (j *job) notFound(ctx context.Context, rev *index.Revision, typed, path string) error {
+func (j *job) notFound(ctx context.Context, rev *manifest.Revision, typed, path string) error {
 	err := hint.Errorf(fs.ErrNotExist, "%s is not in revision %s of %s", typed, rev.ID, rev.Folder)
 	missing := path
-	for p := path; p != ""; p, _ = index.Split(p) {
+	for p := path; p != ""; p, _ = manifest.Split(p) {
 		if skip, _ := rev.Skipped.Cursor(j.pages).Find(ctx, p); skip != nil {
 			return hint.With(err, "the backup skipped %s: %s", fullPath(rev, p), skip.Target)
 		}
@@ -193,19 +192,19 @@ func (j *job) notFound(ctx context.Context, rev *index.Revision, typed, path str
 		}
 		missing = p
 	}
-	dir, name := index.Split(missing)
+	dir, name := manifest.Split(missing)
 	var names []string
 	for e, failure := range j.below(ctx, rev, dir, false) {
 		if failure != nil || len(names) == maxCompared {
 			break
 		}
-		_, sibling := index.Split(e.Path)
+		_, sibling := manifest.Split(e.Path)
 		names = append(names, sibling)
 	}
-	_, base := index.Split(path)
+	_, base := manifest.Split(path)
 	search := fmt.Sprintf("search all revisions with: quire find %s %s", j.opt.argument(), shell.Quote(base))
-	if near := suggest.Nearest(name, names); near != "" {
-		return hint.With(err, "did you mean %s? Or %s", fullPath(rev, index.Join(dir, near)+path[len(missing):]), search)
+	if near := hint.Nearest(name, names); near != "" {
+		return hint.With(err, "did you mean %s? Or %s", fullPath(rev, manifest.Join(dir, near)+path[len(missing):]), search)
 	}
 	return hint.With(err, "%s", search)
 }

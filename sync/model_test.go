@@ -29,7 +29,7 @@ func eachSeed(t *testing.T, test func(w *world, seed uint64)) {
 
 func TestRandomTreesComeBackExactly(t *testing.T) {
 	eachSeed(t, func(w *world, seed uint64) {
-		w.ok(tree.Build(w.source, seed, tree.Options{Nodes: 120, MaxSize: 1 << 20}))
+		w.ok(testtree.Build(w.source, seed, testtree.Options{Nodes: 120, MaxSize: 1 << 20}))
 		w.backup()
 		if again := w.backup(); again.Changed {
 			w.Fatalf("an unchanged tree gave a revision: %+v", again)
@@ -42,9 +42,9 @@ func TestRandomTreesComeBackExactly(t *testing.T) {
 
 func TestModel(t *testing.T) {
 	eachSeed(t, func(w *world, seed uint64) {
-		random, shape := rand.New(rand.NewPCG(seed, 1)), tree.Options{Nodes: 40, MaxSize: 60 << 10}
-		w.ok(tree.Build(w.source, seed, shape))
-		model := map[string]tree.Tree{w.backup().Revision.ID: w.snapshot()}
+		random, shape := rand.New(rand.NewPCG(seed, 1)), testtree.Options{Nodes: 40, MaxSize: 60 << 10}
+		w.ok(testtree.Build(w.source, seed, shape))
+		model := map[string]testtree.Tree{w.backup().Revision.ID: w.snapshot()}
 		forget := func(opt sync.ForgetOptions) {
 			for _, verdict := range w.forget(opt).Verdicts {
 				if len(verdict.KeptBy) == 0 {
@@ -65,7 +65,7 @@ func TestModel(t *testing.T) {
 			case 5:
 				w.newMachine()
 			default:
-				_, err := tree.Edit(w.source, random.Uint64(), 1+random.IntN(6), shape)
+				_, err := testtree.Edit(w.source, random.Uint64(), 1+random.IntN(6), shape)
 				w.ok(err)
 				model[w.backup().Revision.ID] = w.snapshot()
 			}

@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
-	"github.com/quire-backup/quire/internal/when"
 )
 
 // moment picks one revision of each folder: by id, by time, or by steps back from the latest.
@@ -45,7 +45,7 @@ func (j *job) parseMoment(ctx context.Context, text string) (moment, error) {
 		return m, nil
 	}
 	rows := withPrefix(j.state.Current(), word)
-	t, isTime, err := when.Parse(text, j.tuning.Now())
+	t, isTime, err := human.ParseTime(text, j.tuning.Now())
 	switch {
 	case len(rows) > 0 && (len(word) >= strongPrefix || err != nil):
 	case err != nil:
@@ -98,14 +98,14 @@ var errNotThen = errors.New("no revision then")
 
 // at returns the revision that m picks among one folder's. It never falls back to an older
 // one by itself: that would pass old contents off as current.
-func (j *job) at(ctx context.Context, m moment, rows []*ledger.Row) (*index.Revision, error) {
+func (j *job) at(ctx context.Context, m moment, rows []*ledger.Row) (*manifest.Revision, error) {
 	for back := range rows {
 		row := rows[len(rows)-1-back]
 		if m.row != nil && row != m.row || back < m.back {
 			continue
 		}
 		rev, err := j.load(ctx, row)
-		if fetch.IsDamage(err) {
+		if objectio.IsDamage(err) {
 			advice := fmt.Sprintf("see what can be healed with: quire verify %s", j.opt.argument())
 			if back+1 < len(rows) {
 				advice = fmt.Sprintf("the revision before it is --at %s", rows[len(rows)-2-back].ID)
@@ -120,7 +120,7 @@ func (j *job) at(ctx context.Context, m moment, rows []*ledger.Row) (*index.Revi
 }
 
 // revisionAt is at for a moment as it was typed.
-func (j *job) revisionAt(ctx context.Context, folder, text string, rows []*ledger.Row) (*index.Revision, error) {
+func (j *job) revisionAt(ctx context.Context, folder, text string, rows []*ledger.Row) (*manifest.Revision, error) {
 	m, err := j.parseMoment(ctx, text)
 	if err != nil {
 		return nil, err
@@ -137,7 +137,7 @@ func (j *job) notThen(ctx context.Context, what string, m moment, rows []*ledger
 }
 
 // allAt returns each folder's revision at m, by name. Damage is reported to problems.
-func (j *job) allAt(ctx context.Context, m moment, problems *tally) (revs []*index.Revision, err error) {
+func (j *job) allAt(ctx context.Context, m moment, problems *tally) (revs []*manifest.Revision, err error) {
 	folders := j.state.Folders()
 	if !j.state.Begun && len(folders) == 0 {
 		return nil, j.lostLedger()
@@ -147,7 +147,7 @@ func (j *job) allAt(ctx context.Context, m moment, problems *tally) (revs []*ind
 		switch rev, err := j.at(ctx, m, rows); {
 		case errors.Is(err, errNotThen):
 			continue
-		case fetch.IsDamage(err):
+		case objectio.IsDamage(err):
 			_ = problems.add(j.nameOf(ctx, rows), err) // Damage never stops a job.
 		case err != nil:
 			return nil, err
@@ -159,7 +159,7 @@ func (j *job) allAt(ctx context.Context, m moment, problems *tally) (revs []*ind
 	if !found && len(folders) > 0 {
 		return nil, j.notThen(ctx, j.opt.name(), m, j.state.Current())
 	}
-	slices.SortFunc(revs, func(a, b *index.Revision) int { return strings.Compare(string(a.Folder), string(b.Folder)) })
+	slices.SortFunc(revs, func(a, b *manifest.Revision) int { return strings.Compare(string(a.Folder), string(b.Folder)) })
 	return revs, nil
 }
 

@@ -139,7 +139,7 @@ func (p *prune) makePlan(ctx context.Context) (err error) {
 		return err
 	}
 	running := p.live
-	p.plan, err = p.marks.plan(ctx, pack.Policy{
+	p.plan, err = p.marks.plan(ctx, packfile.Policy{
 		Spare:     func(o backend.Object) bool { return mayBeTheirs(running, o) },
 		Condemned: func(name string) bool { return p.condemned.Has(name) },
 	})
@@ -310,7 +310,7 @@ func (p *prune) tidy(ctx context.Context, allGone bool) error {
 		p.purgeKeys(ctx)
 	}
 	p.latest.TrimCache(p.cache)
-	p.pages.Trim(func(id index.ID) bool { return p.marks.usedPages[id] })
+	p.pages.Trim(func(id manifest.ID) bool { return p.marks.usedPages[id] })
 	return cmp.Or(p.keepReserve(ctx), p.store.Flush(ctx))
 }
 

@@ -21,16 +21,16 @@ const maxWaste = 0.05
 // marks is all that a set of revisions uses.
 type marks struct {
 	*job
-	index     *pack.Collector
+	index     *packfile.Collector
 	collector layout.Collector
 	walk      walk
 	// revisions has those that were marked, and parents those that they name.
 	revisions, parents map[string]bool
-	usedPages          map[index.ID]bool
+	usedPages          map[manifest.ID]bool
 }
 
 func (j *job) newMarks(ctx context.Context) (_ *marks, err error) {
-	m := &marks{job: j, revisions: map[string]bool{}, parents: map[string]bool{}, usedPages: map[index.ID]bool{}}
+	m := &marks{job: j, revisions: map[string]bool{}, parents: map[string]bool{}, usedPages: map[manifest.ID]bool{}}
 	if m.index, err = j.pages.NewCollector(ctx, j.health.Blocks); err != nil {
 		return nil, err
 	}
@@ -39,12 +39,12 @@ func (j *job) newMarks(ctx context.Context) (_ *marks, err error) {
 	}
 	m.walk = walk{
 		source: j.pages, times: 1,
-		page: func(ref index.Ref, _ bool) error {
+		page: func(ref manifest.Ref, _ bool) error {
 			m.index.Mark(ref)
 			m.usedPages[ref.ID] = true
 			return nil
 		},
-		file: func(rev *index.Revision, e *index.Entry) error {
+		file: func(rev *manifest.Revision, e *manifest.Entry) error {
 			return m.collector.Mark(ctx, string(rev.Folder), e, nil)
 		},
 	}
@@ -65,7 +65,7 @@ func (m *marks) mark(ctx context.Context, rows []*ledger.Row) error {
 			m.revisions[l.ID], m.parents[l.Revision.Parent] = true, true
 			err = m.walk.revision(ctx, l.Revision)
 		}
-		if fetch.IsDamage(err) {
+		if objectio.IsDamage(err) {
 			return m.unproven(ctx, l.ID, err)
 		}
 		if err != nil {
@@ -145,11 +145,11 @@ func (j *job) checkProof(ctx context.Context, accepted []*ledger.Row) error {
 
 // doom is an object that a prune means to remove.
 type doom struct {
-	pack.Waste
+	packfile.Waste
 	space layout.Space
 }
 
-func (m *marks) plan(ctx context.Context, policy pack.Policy) (plan []doom, err error) {
+func (m *marks) plan(ctx context.Context, policy packfile.Policy) (plan []doom, err error) {
 	policy.MaxWaste = maxWaste
 	for _, space := range m.spaces() {
 		waste, err := space.Plan(ctx, policy)

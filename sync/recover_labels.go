@@ -29,19 +29,19 @@ type salvage struct {
 	// those of them that have lost nothing at all.
 	standing, unharmed map[string]bool
 	// strays is the next revision of lost+found, by path.
-	strays    map[string]*index.Entry
+	strays    map[string]*manifest.Entry
 	newStrays bool
 }
 
 func recoverLabels(ctx context.Context, h *hold, layout *files.Layout, prefix string, problems *tally) (made []Revision, err error) {
-	if prefix = strings.Trim(path.Clean("/"+prefix), "/"); !index.ValidPath(prefix) {
+	if prefix = strings.Trim(path.Clean("/"+prefix), "/"); !manifest.ValidPath(prefix) {
 		return nil, hint.Errorf(ErrInvalid, "%q is not a path in a vault", prefix)
 	}
 	if err := h.need(ctx); err != nil {
 		return nil, err
 	}
 	s := &salvage{
-		job: h.job, hold: h, used: map[[16]byte]bool{}, standing: map[string]bool{}, unharmed: map[string]bool{}, strays: map[string]*index.Entry{},
+		job: h.job, hold: h, used: map[[16]byte]bool{}, standing: map[string]bool{}, unharmed: map[string]bool{}, strays: map[string]*manifest.Entry{},
 	}
 	if err := s.survey(ctx); err != nil {
 		return nil, err
@@ -109,12 +109,12 @@ func (s *salvage) survey(ctx context.Context) error {
 	return nil
 }
 
-func (s *salvage) note(ctx context.Context, rev *index.Revision, latest bool) (whole bool, err error) {
+func (s *salvage) note(ctx context.Context, rev *manifest.Revision, latest bool) (whole bool, err error) {
 	whole = true
 	all := walk{
 		source: s.pages,
-		lost:   func(*index.Revision, *index.LostError) error { whole = false; return nil },
-		file: func(_ *index.Revision, e *index.Entry) error {
+		lost:   func(*manifest.Revision, *manifest.LostError) error { whole = false; return nil },
+		file: func(_ *manifest.Revision, e *manifest.Entry) error {
 			if latest && rev.Folder == lostAndFound && wasRecovered(rev) {
 				s.strays[e.Path] = e
 			}
@@ -131,11 +131,11 @@ func (s *salvage) note(ctx context.Context, rev *index.Revision, latest bool) (w
 
 // sortOut returns the newest version of each of a folder's paths, unless the folder has
 // a sound latest revision. Whatever else no revision names goes to lost+found.
-func (s *salvage) sortOut(folder string, objects []files.Labelled) map[string]*index.Entry {
+func (s *salvage) sortOut(folder string, objects []files.Labelled) map[string]*manifest.Entry {
 	slices.SortFunc(objects, func(a, b files.Labelled) int {
 		return cmp.Or(cmp.Compare(b.Label.Stored, a.Label.Stored), b.Modified.Compare(a.Modified), slices.Compare(b.Label.Mtime[:], a.Label.Mtime[:]))
 	})
-	entries, dirs := map[string]*index.Entry{}, map[string]bool{}
+	entries, dirs := map[string]*manifest.Entry{}, map[string]bool{}
 	for _, o := range objects {
 		inner := strings.TrimPrefix(o.Label.Path[len(folder):], "/")
 		// A path that was a file at one time and a directory at another is what it was last.
@@ -163,34 +163,34 @@ func (s *salvage) sortOut(folder string, objects []files.Labelled) map[string]*i
 func ancestors(path string) func(yield func(string) bool) {
 	return func(yield func(string) bool) {
 		for path != "" {
-			if path, _ = index.Split(path); !yield(path) {
+			if path, _ = manifest.Split(path); !yield(path) {
 				return
 			}
 		}
 	}
 }
 
-func (s *salvage) entryFor(path string, o files.Labelled) *index.Entry {
-	e := s.ownEntry(path, index.File)
+func (s *salvage) entryFor(path string, o files.Labelled) *manifest.Entry {
+	e := s.ownEntry(path, manifest.File)
 	e.Mode, e.Size, e.SHA256 = o.Label.Mode&0o777, o.Label.Size, o.Label.SHA256 // The owner is unknown, so setuid must go.
-	e.Mtime = index.TimeOf(time.Unix(o.Label.Mtime[0], o.Label.Mtime[1]))
-	e.Content.Object = index.Object{Salt: o.Salt, Size: o.Size}
+	e.Mtime = manifest.TimeOf(time.Unix(o.Label.Mtime[0], o.Label.Mtime[1]))
+	e.Content.Object = manifest.Object{Salt: o.Salt, Size: o.Size}
 	return &e
 }
 
-func (s *salvage) commit(ctx context.Context, made []Revision, folder string, entries map[string]*index.Entry) (_ []Revision, err error) {
+func (s *salvage) commit(ctx context.Context, made []Revision, folder string, entries map[string]*manifest.Entry) (_ []Revision, err error) {
 	for _, path := range slices.Collect(maps.Keys(entries)) {
 		for dir := range ancestors(path) {
 			if entries[dir] == nil {
-				e := s.ownEntry(dir, index.Directory)
+				e := s.ownEntry(dir, manifest.Directory)
 				entries[dir] = &e
 			}
 		}
 	}
-	rev := &index.Revision{Folder: index.Raw(folder), Time: s.tuning.Now(), Message: "recovered from the objects' labels"}
+	rev := &manifest.Revision{Folder: manifest.Raw(folder), Time: s.tuning.Now(), Message: "recovered from the objects' labels"}
 	sink := s.hold.newSink()
 	tree := s.hold.newTree(sink)
-	for _, path := range slices.SortedFunc(maps.Keys(entries), index.Compare) {
+	for _, path := range slices.SortedFunc(maps.Keys(entries), manifest.Compare) {
 		if rev.Totals.Count(entries[path]); err == nil {
 			err = tree.Add(ctx, entries[path])
 		}

@@ -142,7 +142,7 @@ func (r *repair) healRecords(ctx context.Context, h *hold) error {
 			return err
 		}
 	}
-	if filler, err := fetch.All(ctx, r.store, reserveName, reserveSize); fetch.IsDamage(err) || err == nil && !slices.Equal(filler, r.reserve()) {
+	if filler, err := objectio.All(ctx, r.store, reserveName, reserveSize); objectio.IsDamage(err) || err == nil && !slices.Equal(filler, r.reserve()) {
 		if err := r.putReserve(ctx); err != nil && !errors.Is(err, backend.ErrFull) {
 			return err
 		}
@@ -179,7 +179,7 @@ func (r *repair) wantedRows(ctx context.Context, j *job) ([]*ledger.Row, error) 
 func (r *repair) healRevision(ctx context.Context, h *hold, row *ledger.Row) (err error) {
 	rev := r.ledger.Cached(r.cache, row)
 	if rev == nil && r.copy != nil && r.copy.state.Holds(row.ID) {
-		if rev, err = r.copy.load(ctx, r.copy.state.Row(row.ID)); err != nil && !fetch.IsDamage(err) {
+		if rev, err = r.copy.load(ctx, r.copy.state.Row(row.ID)); err != nil && !objectio.IsDamage(err) {
 			return err
 		}
 	}
@@ -209,16 +209,16 @@ func (r *repair) healPages(ctx context.Context, h *hold) error {
 		return err
 	}
 	defer cached.close()
-	source := &healingSource{Source: h.job.pages, donors: []index.Source{cached.pages}, sink: h.newSink(), healed: map[index.ID]bool{}}
+	source := &healingSource{Source: h.job.pages, donors: []manifest.Source{cached.pages}, sink: h.newSink(), healed: map[manifest.ID]bool{}}
 	if r.copy != nil {
 		source.donors = append(source.donors, r.copy.pages)
 	}
 	all := walk{
 		source: source, times: 1,
-		lost: func(*index.Revision, *index.LostError) error { return nil }, // The check that follows reports it.
-		page: func(ref index.Ref, isList bool) error {
+		lost: func(*manifest.Revision, *manifest.LostError) error { return nil }, // The check that follows reports it.
+		page: func(ref manifest.Ref, isList bool) error {
 			if isList {
-				if _, err := source.Load(ctx, ref, nil); !fetch.IsDamage(err) {
+				if _, err := source.Load(ctx, ref, nil); !objectio.IsDamage(err) {
 					return err
 				}
 			}
@@ -238,20 +238,20 @@ func (r *repair) healPages(ctx context.Context, h *hold) error {
 // healingSource stores a damaged page again as it reads it from a donor. The page keeps
 // its id, by which the catalog finds the new copy.
 type healingSource struct {
-	index.Source
-	donors []index.Source
-	sink   *pages.Sink
-	healed map[index.ID]bool
+	manifest.Source
+	donors []manifest.Source
+	sink   *pagestore.Sink
+	healed map[manifest.ID]bool
 }
 
-func (s *healingSource) Load(ctx context.Context, ref index.Ref, ahead []index.Ref) ([]byte, error) {
+func (s *healingSource) Load(ctx context.Context, ref manifest.Ref, ahead []manifest.Ref) ([]byte, error) {
 	page, damage := s.Source.Load(ctx, ref, ahead)
-	if !fetch.IsDamage(damage) {
+	if !objectio.IsDamage(damage) {
 		return page, damage
 	}
 	for _, donor := range s.donors {
 		page, err := donor.Load(ctx, ref, ahead)
-		if fetch.IsDamage(err) {
+		if objectio.IsDamage(err) {
 			continue
 		}
 		if err == nil {

@@ -10,7 +10,7 @@ import (
 	"slices"
 
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/engine/backup"
+	capture "github.com/quire-backup/quire/internal/engine/backup"
 	"github.com/quire-backup/quire/internal/tree/scan"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -98,7 +98,7 @@ func (g *healing) fromDirectory(ctx context.Context, dir string) error {
 	if err != nil {
 		return err
 	}
-	defer fetch.Close(source)
+	defer objectio.Close(source)
 	sizes := map[int64]bool{}
 	for _, entries := range g.wanted {
 		sizes[entries[0].Size] = true
@@ -107,13 +107,13 @@ func (g *healing) fromDirectory(ctx context.Context, dir string) error {
 		if err != nil || len(g.wanted) == 0 {
 			return err
 		}
-		if item.Status != scan.Found || item.Kind != index.File || !sizes[item.Size] {
+		if item.Status != scan.Found || item.Kind != manifest.File || !sizes[item.Size] {
 			continue
 		}
 		read := func(to io.Writer) error {
 			file, err := item.Open()
 			if err == nil {
-				defer fetch.Close(file)
+				defer objectio.Close(file)
 				_, err = io.Copy(to, io.LimitReader(file, item.Size))
 			}
 			if err != nil {
@@ -138,7 +138,7 @@ func (g *healing) heal(sum [32]byte, read func(io.Writer) error) error {
 		// The path is the whole one, as the writer has no folder.
 		e := *casualty.entry
 		e.Path = casualty.Path
-		if err := g.storeAgain(&e, read); fetch.IsDamage(err) || err == nil && e.SHA256 != sum {
+		if err := g.storeAgain(&e, read); objectio.IsDamage(err) || err == nil && e.SHA256 != sum {
 			return nil
 		} else if err != nil {
 			return err
@@ -153,7 +153,7 @@ func (g *healing) heal(sum [32]byte, read func(io.Writer) error) error {
 	return nil
 }
 
-func (g *healing) storeAgain(e *index.Entry, read func(io.Writer) error) error {
+func (g *healing) storeAgain(e *manifest.Entry, read func(io.Writer) error) error {
 	in, out := io.Pipe()
 	done := make(chan struct{})
 	go func() {
@@ -162,7 +162,7 @@ func (g *healing) storeAgain(e *index.Entry, read func(io.Writer) error) error {
 	}()
 	src, batch := capture.NewStream(in), g.writer.NewBatch()
 	err := cmp.Or(batch.Stream(e, src), batch.Finish())
-	fetch.Close(in)
+	objectio.Close(in)
 	src.Close()
 	<-done
 	return err

@@ -116,7 +116,7 @@ func (r *restore) destinations() (dests []string, err error) {
 		dest := filepath.Join(r.asked.To, tree.name())
 		if r.asked.InPlace {
 			dest, err = originalPath(tree.top)
-		} else if err = fsys.CheckName(tree.name()); err != nil {
+		} else if err = syscalls.CheckName(tree.name()); err != nil {
 			err = fmt.Errorf("%s: %w", tree.top.Path, err)
 		}
 		if err != nil {
@@ -143,7 +143,7 @@ func originalPath(top Entry) (string, error) {
 		if info, err := os.Lstat(dest); i > 0 && err == nil && info.Mode()&(fs.ModeSymlink|fs.ModeIrregular) != 0 {
 			return "", hint.With(fmt.Errorf("%s was a directory and is a link now", dest), "restore that directory with --overwrite, or use --to DIR")
 		}
-		if err := fsys.CheckName(name); err != nil {
+		if err := syscalls.CheckName(name); err != nil {
 			return "", fmt.Errorf("%s: %w", top.Path, err)
 		}
 		dest = filepath.Join(dest, name)
@@ -158,7 +158,7 @@ func (r *restore) write(ctx context.Context, tree *selection, dest string) (err 
 		Entries: tree.entries(ctx), Contents: tree.reader,
 		Overwrite: r.asked.Overwrite, DryRun: r.asked.DryRun, TempDir: r.cache.TempDir(),
 		Wrote: func(bytes int64) { r.meter.Bytes.Add(bytes) },
-		Report: func(e *index.Entry, outcome extract.Outcome, err error) error {
+		Report: func(e *manifest.Entry, outcome extract.Outcome, err error) error {
 			return r.report(tree, e, outcome, err, func() string { return filepath.Join(dest, filepath.FromSlash(e.Path[min(len(root), len(e.Path)):])) })
 		},
 	}
@@ -173,16 +173,16 @@ func (r *restore) write(ctx context.Context, tree *selection, dest string) (err 
 	return extract.Run(ctx, job)
 }
 
-func (r *restore) report(tree *selection, e *index.Entry, outcome extract.Outcome, err error, onDisk func() string) error {
+func (r *restore) report(tree *selection, e *manifest.Entry, outcome extract.Outcome, err error, onDisk func() string) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if e.Kind != index.Directory {
+	if e.Kind != manifest.Directory {
 		r.count(e, outcome)
 	}
 	if err != nil {
 		return r.problems.add(fullPath(tree.top.rev, e.Path), err)
 	}
-	if outcome == extract.Written && e.Kind == index.File {
+	if outcome == extract.Written && e.Kind == manifest.File {
 		r.problems.succeeded()
 	}
 	if r.asked.Done != nil && outcome != extract.Unchanged {
@@ -191,7 +191,7 @@ func (r *restore) report(tree *selection, e *index.Entry, outcome extract.Outcom
 	return nil
 }
 
-func (r *restore) count(e *index.Entry, outcome extract.Outcome) {
+func (r *restore) count(e *manifest.Entry, outcome extract.Outcome) {
 	switch outcome {
 	case extract.Deleted:
 		r.result.FilesDeleted++

@@ -19,7 +19,7 @@ import (
 type selection struct {
 	job    *job
 	top    Entry
-	filter *ignore.Filter
+	filter *pattern.Filter
 	// leading has the directories that are taken only for what an include finds below them.
 	leading map[string]bool
 	// whole is false if a part of its index is lost.
@@ -28,15 +28,15 @@ type selection struct {
 }
 
 func (s *selection) name() string {
-	_, name := index.Split(s.top.Path)
+	_, name := manifest.Split(s.top.Path)
 	return name
 }
 
 func (r *restore) selectTrees(ctx context.Context) error {
-	var filter *ignore.Filter
+	var filter *pattern.Filter
 	if len(r.asked.Exclude)+len(r.asked.Include) > 0 {
 		var err error
-		if filter, err = ignore.New(r.asked.Exclude, r.asked.Include); err != nil {
+		if filter, err = pattern.New(r.asked.Exclude, r.asked.Include); err != nil {
 			return hint.Errorf(ErrInvalid, "%w", err)
 		}
 	}
@@ -69,12 +69,12 @@ func (r *restore) selectTrees(ctx context.Context) error {
 }
 
 // all yields the tree unfiltered. A lost page comes with an entry that says where it was.
-func (s *selection) all(ctx context.Context) iter.Seq2[*index.Entry, error] {
-	return func(yield func(*index.Entry, error) bool) {
+func (s *selection) all(ctx context.Context) iter.Seq2[*manifest.Entry, error] {
+	return func(yield func(*manifest.Entry, error) bool) {
 		rev, root := s.top.rev, s.top.entry.Path
-		pass := func(e *index.Entry, err error) bool {
-			if index.AsLost(err) != nil {
-				e = &index.Entry{Path: root, Kind: index.Directory}
+		pass := func(e *manifest.Entry, err error) bool {
+			if manifest.AsLost(err) != nil {
+				e = &manifest.Entry{Path: root, Kind: manifest.Directory}
 			}
 			return yield(e, err) && e != nil
 		}
@@ -85,11 +85,11 @@ func (s *selection) all(ctx context.Context) iter.Seq2[*index.Entry, error] {
 	}
 }
 
-func (s *selection) selects(e *index.Entry) bool {
+func (s *selection) selects(e *manifest.Entry) bool {
 	if s.filter == nil {
 		return true
 	}
-	path, dir := e.Path, e.Kind == index.Directory
+	path, dir := e.Path, e.Kind == manifest.Directory
 	if path == "" && !dir {
 		path = s.top.Path
 	}
@@ -99,7 +99,7 @@ func (s *selection) selects(e *index.Entry) bool {
 // survey counts the tree, announces its files to the reader, and reports whether it has anything to restore.
 func (s *selection) survey(ctx context.Context, m *meter, dryRun bool) (found bool, _ error) {
 	for e, err := range s.all(ctx) {
-		if index.AsLost(err) != nil {
+		if manifest.AsLost(err) != nil {
 			s.whole, found = false, true
 			continue
 		}
@@ -111,16 +111,16 @@ func (s *selection) survey(ctx context.Context, m *meter, dryRun bool) (found bo
 		}
 		found = true
 		for dir := e.Path; s.filter != nil && dir != ""; {
-			if dir, _ = index.Split(dir); s.leading[dir] {
+			if dir, _ = manifest.Split(dir); s.leading[dir] {
 				break
 			}
 			s.leading[dir] = true
 		}
-		if e.Kind != index.Directory {
+		if e.Kind != manifest.Directory {
 			m.totalFiles.Add(1)
 			m.totalBytes.Add(e.Size)
 		}
-		if e.Kind == index.File && !dryRun {
+		if e.Kind == manifest.File && !dryRun {
 			if err := s.reader.Expect(ctx, e); err != nil {
 				return false, err
 			}
@@ -129,8 +129,8 @@ func (s *selection) survey(ctx context.Context, m *meter, dryRun bool) (found bo
 	return found, nil
 }
 
-func (s *selection) entries(ctx context.Context) iter.Seq2[*index.Entry, error] {
-	return func(yield func(*index.Entry, error) bool) {
+func (s *selection) entries(ctx context.Context) iter.Seq2[*manifest.Entry, error] {
+	return func(yield func(*manifest.Entry, error) bool) {
 		for e, err := range s.all(ctx) {
 			if (err != nil || s.leading[e.Path] || s.selects(e)) && !yield(e, err) {
 				return
@@ -143,7 +143,7 @@ func (s *selection) entries(ctx context.Context) iter.Seq2[*index.Entry, error] 
 // revision's would not have taken, and whatever this restore was not asked about.
 func (r *restore) sparing(ctx context.Context, s *selection, dest string) (func(path string, dir bool) bool, error) {
 	rev, spared := s.top.rev, map[string]bool{}
-	backedUp, err := ignore.New(convert[string](rev.Filters.Exclude), convert[string](rev.Filters.Include))
+	backedUp, err := pattern.New(convert[string](rev.Filters.Exclude), convert[string](rev.Filters.Include))
 	if err != nil {
 		return nil, err
 	}
@@ -161,13 +161,13 @@ func (r *restore) sparing(ctx context.Context, s *selection, dest string) (func(
 		return nil, nil
 	}
 	return func(path string, dir bool) bool {
-		for _, f := range []*ignore.Filter{backedUp, s.filter} {
+		for _, f := range []*pattern.Filter{backedUp, s.filter} {
 			if f.Excludes(path, dir) || !f.Selects(path, dir) {
 				return true
 			}
 		}
 		for p := path; p != ""; {
-			parent, _ := index.Split(p)
+			parent, _ := manifest.Split(p)
 			if spared[p] || spared[parent+"/"] {
 				return true
 			}
@@ -191,13 +191,13 @@ func (r *restore) leftOutAt(ctx context.Context, s *selection, dest string, spar
 	if err != nil {
 		return err
 	}
-	defer fetch.Close(target)
+	defer objectio.Close(target)
 	for item, err := range target.Walk(ctx) {
 		if err != nil {
 			return err
 		}
 		if item.Status == scan.LeftOut {
-			spared[index.Join(s.top.entry.Path, item.Path)] = true
+			spared[manifest.Join(s.top.entry.Path, item.Path)] = true
 		}
 	}
 	return nil

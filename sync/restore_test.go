@@ -17,7 +17,7 @@ import (
 )
 
 func (w *world) names(dir string) string {
-	snapshot, err := tree.Snapshot(dir)
+	snapshot, err := testtree.Snapshot(dir)
 	w.ok(err)
 	return strings.Join(slices.Sorted(maps.Keys(snapshot))[1:], " ")
 }

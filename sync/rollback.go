@@ -12,18 +12,18 @@ import (
 
 // placeMemory says which vault was at the location. Its state is in ownMemory, so that
 // disks which take turns at one mount point each keep theirs.
-func (v *Vault) placeMemory() memory.File { return memory.At(v.opt.StateDir, v.opt.Location) }
+func (v *Vault) placeMemory() lastseen.File { return lastseen.At(v.opt.StateDir, v.opt.Location) }
 
-func (v *Vault) ownMemory() memory.File { return v.memoryOf(v.ID()) }
+func (v *Vault) ownMemory() lastseen.File { return v.memoryOf(v.ID()) }
 
-func (v *Vault) memoryOf(id string) memory.File {
+func (v *Vault) memoryOf(id string) lastseen.File {
 	if v.opt.Location == "" {
-		return memory.File{}
+		return lastseen.File{}
 	}
-	return memory.At(v.opt.StateDir, v.opt.Location+"\x00"+id)
+	return lastseen.At(v.opt.StateDir, v.opt.Location+"\x00"+id)
 }
 
-func (v *Vault) recall(file memory.File) memory.Vault {
+func (v *Vault) recall(file lastseen.File) lastseen.Vault {
 	known, err := file.Load()
 	if err != nil {
 		v.opt.warnf("what this machine knew about %s is lost: %w", v.opt.name(), err)
@@ -31,13 +31,13 @@ func (v *Vault) recall(file memory.File) memory.Vault {
 	return known
 }
 
-func (v *Vault) remember(file memory.File, change func(*memory.Vault)) {
+func (v *Vault) remember(file lastseen.File, change func(*lastseen.Vault)) {
 	if err := file.Update(change); err != nil {
 		v.forgetful.Do(func() { v.opt.warnf("this machine cannot remember the state of %s: %w", v.opt.name(), err) })
 	}
 }
 
-func (v *Vault) formerVault() *memory.Vault {
+func (v *Vault) formerVault() *lastseen.Vault {
 	if known := v.recall(v.placeMemory()); known.ID != "" {
 		return &known
 	}
@@ -48,7 +48,7 @@ func (v *Vault) rememberPlace() {
 	if v.keys.Stored == nil {
 		return
 	}
-	v.remember(v.placeMemory(), func(m *memory.Vault) {
+	v.remember(v.placeMemory(), func(m *lastseen.Vault) {
 		if now := v.tuning.Now(); m.ID != v.ID() || now.Sub(m.Seen).Abs() > time.Hour {
 			m.ID, m.Seen = v.ID(), now
 		}
@@ -56,7 +56,7 @@ func (v *Vault) rememberPlace() {
 }
 
 // recallAndRead returns what this machine knew of the vault, and a listing to hold against it.
-func (v *Vault) recallAndRead(ctx context.Context) (memory.Vault, *ledger.State, error) {
+func (v *Vault) recallAndRead(ctx context.Context) (lastseen.Vault, *ledger.State, error) {
 	known := v.recall(v.ownMemory())
 	state, err := v.ledger.Read(ctx)
 	if err == nil && v.rollback(known, state) != nil {
@@ -79,7 +79,7 @@ func (v *Vault) warnOfRollback(ctx context.Context) error {
 }
 
 // rollback compares a listing with what was known before it was made.
-func (v *Vault) rollback(known memory.Vault, s *ledger.State) error {
+func (v *Vault) rollback(known lastseen.Vault, s *ledger.State) error {
 	var what string
 	for tag, newest := range known.Newest {
 		if s.Row(newest.ID) == nil && s.LastSequence(tag) <= newest.Sequence {
@@ -106,16 +106,16 @@ func (v *Vault) lostLedger() error {
 
 // rememberState notes the newest of what rows show. With reset it drops all that was known.
 func (v *Vault) rememberState(rows []*ledger.Row, reset bool) {
-	v.remember(v.ownMemory(), func(m *memory.Vault) {
+	v.remember(v.ownMemory(), func(m *lastseen.Vault) {
 		if reset {
 			m.Serial, m.Newest = 0, nil
 		}
 		if m.ID, m.Serial = v.ID(), max(m.Serial, v.keys.File.Serial); m.Newest == nil {
-			m.Newest = map[string]memory.Revision{}
+			m.Newest = map[string]lastseen.Revision{}
 		}
 		for _, row := range rows {
 			if row.Confirmed && row.Sequence >= m.Newest[row.Folder].Sequence {
-				m.Newest[row.Folder] = memory.Revision{Sequence: row.Sequence, ID: row.ID}
+				m.Newest[row.Folder] = lastseen.Revision{Sequence: row.Sequence, ID: row.ID}
 			}
 		}
 	})

@@ -33,7 +33,7 @@ func (t *tally) add(path string, err error) error {
 	defer t.mu.Unlock()
 	_, unreachable := errors.AsType[unreachableError](err)
 	switch {
-	case fetch.IsDamage(err):
+	case objectio.IsDamage(err):
 		t.damaged++
 	case errors.Is(err, backend.ErrArchived):
 		t.archived, t.archive = t.archived+1, err

@@ -38,7 +38,7 @@ func (w *View) Sizes(ctx context.Context, at, path string) (sizes []Size, err er
 		return []Size{{top.Path, false, 1, top.Size}}, nil
 	}
 	for e, err := range w.List(ctx, top, true) {
-		if fetch.IsDamage(err) {
+		if objectio.IsDamage(err) {
 			err = problems.add(top.Path, err)
 		} else if err == nil {
 			sizes = addSize(sizes, top.Path, e)
@@ -88,8 +88,8 @@ func (w *View) Costs(ctx context.Context) (costs []Cost, total int64, err error)
 		owner int32
 		size  int64
 	}
-	units := map[index.ID]unit{}
-	use := func(id index.ID, size int64) {
+	units := map[manifest.ID]unit{}
+	use := func(id manifest.ID, size int64) {
 		current := int32(len(costs) - 1)
 		switch u, known := units[id]; {
 		case !known:
@@ -100,8 +100,8 @@ func (w *View) Costs(ctx context.Context) (costs []Cost, total int64, err error)
 			units[id] = unit{owner: shared}
 		}
 	}
-	note := func(rev *index.Revision, err error) error {
-		if fetch.IsDamage(err) {
+	note := func(rev *manifest.Revision, err error) error {
+		if objectio.IsDamage(err) {
 			return problems.add(string(rev.Folder), fmt.Errorf("revision %s: %w", rev.ID, err))
 		}
 		return err
@@ -109,11 +109,11 @@ func (w *View) Costs(ctx context.Context) (costs []Cost, total int64, err error)
 	// A page's second visit shows that all in it is shared, and a third would add nothing.
 	all := walk{
 		source: j.pages, times: 2,
-		page: func(ref index.Ref, _ bool) error { use(ref.ID, int64(ref.Place.Length)); return nil },
-		file: func(rev *index.Revision, e *index.Entry) error {
+		page: func(ref manifest.Ref, _ bool) error { use(ref.ID, int64(ref.Place.Length)); return nil },
+		file: func(rev *manifest.Revision, e *manifest.Entry) error {
 			return note(rev, collector.Mark(ctx, string(rev.Folder), e, use))
 		},
-		lost: func(rev *index.Revision, lost *index.LostError) error { return note(rev, lost) },
+		lost: func(rev *manifest.Revision, lost *manifest.LostError) error { return note(rev, lost) },
 	}
 	for _, rev := range slices.Concat(histories...) {
 		size := j.state.Row(rev.ID).Size

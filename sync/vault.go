@@ -24,7 +24,7 @@ import (
 type Vault struct {
 	opt     *settings
 	store   *store
-	limiter *flow.Limiter
+	limiter *inflight.Limiter
 	tuning  tuning.Values
 	created bool
 	// knownSerial is the newest key file that this machine had seen before it read this one.
@@ -40,7 +40,7 @@ func newVault(ctx context.Context, b backend.Backend, opt Options) (*Vault, erro
 	if opt.Layout != "" && opt.Layout != Files && opt.Layout != Packs {
 		return nil, hint.Errorf(ErrInvalid, "the layout is %s or %s, not %q", Files, Packs, opt.Layout)
 	}
-	v := &Vault{opt: &settings{Options: opt}, store: &store{Backend: b}, limiter: flow.NewLimiter(), tuning: tuning.From(ctx)}
+	v := &Vault{opt: &settings{Options: opt}, store: &store{Backend: b}, limiter: inflight.NewLimiter(), tuning: tuning.From(ctx)}
 	return v, v.store.allows(backend.Read)
 }
 

@@ -79,7 +79,7 @@ type check struct {
 	at      string
 	share   share
 	meter   *meter
-	index   *pack.Checker
+	index   *packfile.Checker
 	files   layout.Verifier
 	loaded  []ledger.Loaded
 	found   ledger.Damage
@@ -106,7 +106,7 @@ func (v *Vault) check(ctx context.Context, opt VerifyOptions, needs jobOptions) 
 		return nil, err
 	}
 	if opt.Data > 0 && opt.Data < 1 && opt.At == "" {
-		v.remember(v.ownMemory(), func(m *memory.Vault) { m.Verified = share.start + uint32(share.length) })
+		v.remember(v.ownMemory(), func(m *lastseen.Vault) { m.Verified = share.start + uint32(share.length) })
 	}
 	if opt.Record {
 		err = c.record(ctx)
@@ -148,7 +148,7 @@ func (c *check) run(ctx context.Context) (err error) {
 		return err
 	}
 	read := func(bytes int64) { c.meter.Bytes.Add(bytes) }
-	if c.index, err = c.pages.NewChecker(ctx, pack.Survey{Damaged: c.health.Blocks, Examine: c.share.has, Read: read}); err != nil {
+	if c.index, err = c.pages.NewChecker(ctx, packfile.Survey{Damaged: c.health.Blocks, Examine: c.share.has, Read: read}); err != nil {
 		return err
 	}
 	if c.files, err = c.contents.NewVerifier(ctx, layout.VerifyOptions{Examine: c.share.has, Read: read}); err != nil {
@@ -193,9 +193,9 @@ func (c *check) checkRecords(ctx context.Context) (err error) {
 		c.add("", fmt.Errorf("%s: %w", name, c.health.Unreadable[name]))
 	}
 	if c.share.length > 0 {
-		if filler, err := fetch.All(ctx, c.store, reserveName, reserveSize); err != nil && !fetch.IsDamage(err) {
+		if filler, err := objectio.All(ctx, c.store, reserveName, reserveSize); err != nil && !objectio.IsDamage(err) {
 			return err
-		} else if !errors.Is(err, fetch.ErrMissing) && !bytes.Equal(filler, c.reserve()) {
+		} else if !errors.Is(err, objectio.ErrMissing) && !bytes.Equal(filler, c.reserve()) {
 			c.add("", fmt.Errorf("%s: %w: it holds no data, but is not as it was written", reserveName, ErrDamaged))
 		}
 	}
@@ -226,40 +226,43 @@ func (c *check) narrow(ctx context.Context) error {
 	// Revisions that cannot be read are in the result already.
 	revs, err := c.allAt(ctx, m, &tally{opt: new(settings)})
 	c.loaded = slices.DeleteFunc(c.loaded, func(l ledger.Loaded) bool {
-		return !slices.ContainsFunc(revs, func(r *index.Revision) bool { return r.ID == l.ID })
+		return !slices.ContainsFunc(revs, func(r *manifest.Revision) bool { return r.ID == l.ID })
 	})
 	c.result.Revisions = int64(len(c.loaded))
 	return err
 }
 
 func (c *check) visitAll(ctx context.Context) error {
-	unreadable := func(ref index.Ref, why error) {
+	unreadable := func(ref manifest.Ref, why error) {
 		c.suspect = true
 		c.index.Check(ref)
 		c.index.Condemn(ref, why)
 	}
 	all := walk{
 		source: c.pages, times: 1,
-		page: func(ref index.Ref, isList bool) (err error) {
+		page: func(ref manifest.Ref, isList bool) (err error) {
 			if isList {
 				_, err = c.pages.Load(ctx, ref, nil)
 			}
-			if fetch.IsDamage(err) {
+			if objectio.IsDamage(err) {
 				unreadable(ref, err)
 				return nil
 			}
 			return err
 		},
-		file: func(rev *index.Revision, e *index.Entry) error {
+		file: func(rev *manifest.Revision, e *manifest.Entry) error {
 			c.meter.Files.Add(1)
 			err := c.files.Visit(ctx, string(rev.Folder), e)
-			if fetch.IsDamage(err) {
+			if objectio.IsDamage(err) {
 				c.suspect = true
 				return nil
 			}
 			return err
 		},
-		lost: func(_ *index.Revision, lost *index.LostError) error { unreadable(lost.Page, lost.Err); return nil },
+		lost: func(_ *manifest.Revision, lost *manifest.LostError) error {
+			unreadable(lost.Page, lost.Err)
+			return nil
+		},
 	}
 	for _, l := range c.loaded {
 		if err := all.revision(ctx, l.Revision); err != nil {

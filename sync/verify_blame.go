@@ -20,7 +20,7 @@ type casualtyKey struct {
 func (c *check) blame(ctx context.Context) error {
 	type finding struct{ path, why string }
 	places, before := map[finding]int{}, len(c.result.Damage)
-	note := func(rev *index.Revision, path string, err error) {
+	note := func(rev *manifest.Revision, path string, err error) {
 		f := finding{fullPath(rev, path), err.Error()}
 		if _, known := places[f]; !known {
 			places[f] = len(c.result.Damage)
@@ -31,18 +31,18 @@ func (c *check) blame(ctx context.Context) error {
 	}
 	// A leaf in which nothing was wrong is not read again for the next revision.
 	var leaf folderPage
-	var folder index.Raw
+	var folder manifest.Raw
 	all := walk{source: c.pages, sound: map[folderPage]bool{}}
-	all.page = func(ref index.Ref, isList bool) error {
+	all.page = func(ref manifest.Ref, isList bool) error {
 		if !isList {
 			leaf = folderPage{folder, ref.ID}
 			all.sound[leaf] = true
 		}
 		return nil
 	}
-	all.file = func(rev *index.Revision, e *index.Entry) error {
+	all.file = func(rev *manifest.Revision, e *manifest.Entry) error {
 		err := c.files.Fault(ctx, string(rev.Folder), e)
-		if !fetch.IsDamage(err) {
+		if !objectio.IsDamage(err) {
 			return err
 		}
 		delete(all.sound, leaf)
@@ -50,7 +50,7 @@ func (c *check) blame(ctx context.Context) error {
 		c.casualties[casualtyKey{e.SHA256, c.health.Replaced.Resolve(e.Content.Object).Salt}] = entryOf(rev, e)
 		return nil
 	}
-	all.lost = func(rev *index.Revision, lost *index.LostError) error { note(rev, "", lost); return nil }
+	all.lost = func(rev *manifest.Revision, lost *manifest.LostError) error { note(rev, "", lost); return nil }
 	for _, l := range c.loaded {
 		folder = l.Revision.Folder
 		if err := all.revision(ctx, l.Revision); err != nil {

@@ -94,7 +94,7 @@ func (w *View) Child(ctx context.Context, dir Entry, name string) (Entry, bool, 
 	if dir.entry == nil {
 		return Entry{}, false, errForeignEntry
 	}
-	e, err := w.job.find(ctx, dir.rev, index.Join(dir.entry.Path, name))
+	e, err := w.job.find(ctx, dir.rev, manifest.Join(dir.entry.Path, name))
 	if e == nil {
 		return Entry{}, false, err
 	}
@@ -118,11 +118,11 @@ func (w *View) List(ctx context.Context, dir Entry, deep bool) iter.Seq2[Entry, 
 }
 
 // below yields what lies under dir. It goes on after a lost page.
-func (j *job) below(ctx context.Context, rev *index.Revision, dir string, deep bool) iter.Seq2[*index.Entry, error] {
-	return func(yield func(*index.Entry, error) bool) {
+func (j *job) below(ctx context.Context, rev *manifest.Revision, dir string, deep bool) iter.Seq2[*manifest.Entry, error] {
+	return func(yield func(*manifest.Entry, error) bool) {
 		c := rev.Entries.Cursor(j.pages)
 		for err := c.Below(ctx, dir, deep); err != nil; err = c.Below(ctx, dir, deep) {
-			if !yield(nil, err) || index.AsLost(err) == nil {
+			if !yield(nil, err) || manifest.AsLost(err) == nil {
 				return
 			}
 		}
@@ -134,9 +134,9 @@ func checkFile(e Entry) error {
 	switch {
 	case e.entry == nil:
 		return errForeignEntry
-	case e.entry.Kind == index.Symlink:
+	case e.entry.Kind == manifest.Symlink:
 		return fmt.Errorf("%s is a symlink to %s, not a file", e.Path, e.Target)
-	case e.entry.Kind != index.File:
+	case e.entry.Kind != manifest.File:
 		return fmt.Errorf("%s is a %s, not a file", e.Path, e.entry.Kind)
 	}
 	return nil
@@ -154,10 +154,10 @@ func (w *View) Read(ctx context.Context, file Entry, out io.Writer) error {
 	return nil
 }
 
-func (j *job) read(ctx context.Context, rev *index.Revision, e *index.Entry, out io.Writer) error {
+func (j *job) read(ctx context.Context, rev *manifest.Revision, e *manifest.Entry, out io.Writer) error {
 	reader := j.contents.NewReader(string(rev.Folder))
 	defer reader.Close()
-	batch := reader.Fetch(ctx, []*index.Entry{e})
+	batch := reader.Fetch(ctx, []*manifest.Entry{e})
 	defer batch.Close()
 	return batch.Next(out)
 }

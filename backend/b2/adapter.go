@@ -40,7 +40,7 @@ func (x *exchange) Value(key any) any {
 }
 
 // adapter stands between blazer and the network.
-type adapter struct{ wire *transport.Transport }
+type adapter struct{ wire *httpclient.Transport }
 
 func (a adapter) RoundTrip(req *http.Request) (*http.Response, error) {
 	x := req.Context().Value(exchangeKey{}).(*exchange)

@@ -44,7 +44,7 @@ func ParseURL(u *url.URL) (Config, error) {
 }
 
 type store struct {
-	*transport.Transport
+	*httpclient.Transport
 	retry  *retry.Retrier
 	cfg    Config
 	prefix bucket.Prefix
@@ -77,7 +77,7 @@ func Open(ctx context.Context, cfg Config) (backend.Backend, error) {
 		return nil, hint.With(hint.Errorf(backend.ErrDenied, "no credentials for the B2 bucket %s", cfg.Bucket), keyAdvice)
 	}
 	opt := retry.OptionsOf(ctx)
-	wire, err := transport.New(cfg.CAFile, opt.Stall)
+	wire, err := httpclient.New(cfg.CAFile, opt.Stall)
 	if err != nil {
 		return nil, err
 	}

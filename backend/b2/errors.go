@@ -55,9 +55,9 @@ func (s *store) explain(verb, name string, x *exchange, err error) error {
 	case verb == "read" && code == "not_found", verb != "write" && (code == "file_not_present" || code == "no_such_file"):
 		return as(fs.ErrNotExist)
 	case status == http.StatusTooManyRequests, status == http.StatusServiceUnavailable:
-		return retry.After(errors.New(text), cmp.Or(transport.RetryAfter(x.header), s.busyPause))
-	case transport.Busy(status), strings.Contains(lower, "did not match data received"):
-		return retry.After(errors.New(text), transport.RetryAfter(x.header))
+		return retry.After(errors.New(text), cmp.Or(httpclient.RetryAfter(x.header), s.busyPause))
+	case httpclient.Busy(status), strings.Contains(lower, "did not match data received"):
+		return retry.After(errors.New(text), httpclient.RetryAfter(x.header))
 	case status == http.StatusBadRequest:
 		return as(errRejected)
 	}

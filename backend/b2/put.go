@@ -13,8 +13,8 @@ import (
 	"github.com/Backblaze/blazer/base"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/parts"
 	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/transfer/contract"
 	"github.com/quire-backup/quire/internal/transfer/httpclient"
 )
 
@@ -93,7 +93,7 @@ func (s *store) Put(ctx context.Context, name string, data []byte, opt backend.P
 // sealing the file twice under one key, and B2 stores it unchecked. What B2 does check is
 // the SHA-1 of each part as it arrives, and the whole list of them at the end.
 type upload struct {
-	*parts.Ledger
+	*contract.Parts
 	store     *store
 	name, id  string
 	urls      pool[*base.FileChunk]
@@ -106,7 +106,7 @@ func (s *store) Begin(ctx context.Context, name string, size int64, opt backend.
 		return nil, err
 	}
 	u := &upload{store: s, name: name}
-	if u.Ledger, err = parts.New(name, size, maxParts); err != nil {
+	if u.Parts, err = contract.NewParts(name, size, maxParts); err != nil {
 		return nil, err
 	}
 	if u.PartSize() > maxPartSize {
@@ -153,7 +153,7 @@ func (u *upload) Commit(ctx context.Context) error {
 	for i, sum := range sums {
 		byNumber[i+1] = sum
 	}
-	err = u.store.call(transport.Joining(ctx, u.Size()), "write", u.name, func(x *exchange, b *base.Bucket) error {
+	err = u.store.call(httpclient.Joining(ctx, u.Size()), "write", u.name, func(x *exchange, b *base.Bucket) error {
 		_, err := b.File(u.id, "").CompileParts(0, byNumber).FinishLargeFile(x)
 		return err
 	})

@@ -36,7 +36,7 @@ func open(path string, flags int) (file, error) {
 
 func create(path string) (file, error) { return open(path, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL) }
 
-func write(f file, data []byte, offset int64) error { return disk.WriteAt(int(f), data, offset) }
+func write(f file, data []byte, offset int64) error { return directio.WriteAt(int(f), data, offset) }
 
 func (f file) Close() error { return unix.Close(int(f)) }
 

@@ -63,7 +63,7 @@ func (s *store) describe(name string, entry fs.DirEntry) (backend.Object, bool, 
 			info = target
 		}
 		// Passing over it would hide objects that Get can read; following it could lead anywhere.
-		if info.IsDir() && objname.Check(name) == nil {
+		if info.IsDir() && contract.CheckName(name) == nil {
 			return backend.Object{}, false, hint.With(fmt.Errorf("%s is a link to a directory", s.path(name)),
 				"a vault needs a directory of its own, with no links to others inside it")
 		}
@@ -73,7 +73,7 @@ func (s *store) describe(name string, entry fs.DirEntry) (backend.Object, bool, 
 
 // walk visits everything under prefix but directories.
 func (s *store) walk(ctx context.Context, prefix string, visit func(string, fs.DirEntry) error) error {
-	if err := objname.CheckPrefix(prefix); err != nil {
+	if err := contract.CheckPrefix(prefix); err != nil {
 		return err
 	}
 	if err := ctx.Err(); err != nil {
@@ -100,7 +100,7 @@ func (s *store) walkDir(ctx context.Context, dir, start string, visit func(strin
 		return nil
 	}
 	// A closed directory with such a name cannot hold an object.
-	if errors.Is(err, fs.ErrPermission) && objname.CheckPrefix(dir) != nil {
+	if errors.Is(err, fs.ErrPermission) && contract.CheckPrefix(dir) != nil {
 		return nil
 	}
 	if err != nil {

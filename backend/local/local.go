@@ -35,7 +35,7 @@ type store struct {
 	rootMu sync.Mutex
 
 	pending pending
-	readers disk.Readers
+	readers directio.Readers
 }
 
 // Open returns the backend for dir, which is not created until the first write.
@@ -47,7 +47,7 @@ func Open(dir string) (backend.Backend, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &store{dir: abs, readers: disk.NewReaders(uncachedReads)}
+	s := &store{dir: abs, readers: directio.NewReaders(uncachedReads)}
 	if _, err := s.attach(false); err != nil {
 		return nil, err
 	}
@@ -63,7 +63,7 @@ func (s *store) path(name string) string {
 }
 
 func check(ctx context.Context, name string) error {
-	if err := objname.Check(name); err != nil {
+	if err := contract.CheckName(name); err != nil {
 		return err
 	}
 	if runtime.GOOS == "windows" && !filepath.IsLocal(name) {

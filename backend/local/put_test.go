@@ -14,7 +14,7 @@ func FuzzTempTarget(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, name string) {
 		_, isTemp := tempTarget(name)
-		if objname.Check(name) != nil {
+		if contract.CheckName(name) != nil {
 			return
 		}
 		temp := tempName(name)

@@ -62,7 +62,7 @@ func TestStrayFIFOsAndLinks(t *testing.T) {
 
 // unprivileged reports whether the test should go on in this process.
 func unprivileged(t *testing.T) bool {
-	here, err := tree.Unprivileged(t.Name())
+	here, err := testtree.Unprivileged(t.Name())
 	c.Must(t, err)
 	return here
 }
@@ -81,7 +81,7 @@ func TestAVaultAtTheTopOfADisk(t *testing.T) {
 		b, dir := open(t)
 		c.Must(t, c.Put(t, b, "a/b"))
 		for _, name := range []string{"lost+found", "System Volume Information", "$RECYCLE.BIN", ".Trashes", ".Trash-1000", ".Spotlight-V100"} {
-			c.Must(t, tree.Write(filepath.Join(dir, name), "found: x", "x~quire0123456789abcdef: x"))
+			c.Must(t, testtree.Write(filepath.Join(dir, name), "found: x", "x~quire0123456789abcdef: x"))
 			setMode(t, filepath.Join(dir, name), mode)
 		}
 		if got, err := c.Names(t, b, ""); err != nil || !slices.Equal(got, []string{"a/b"}) {

@@ -7,12 +7,12 @@ import (
 	"sync"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/parts"
+	"github.com/quire-backup/quire/internal/transfer/contract"
 )
 
 // upload writes each part at its place in one temporary file.
 type upload struct {
-	*parts.Ledger
+	*contract.Parts
 	draft draft
 
 	// mu gives the file to one part at a time, as the system would.
@@ -21,7 +21,7 @@ type upload struct {
 }
 
 func (s *store) Begin(ctx context.Context, name string, size int64, _ backend.PutOptions) (backend.Upload, error) {
-	ledger, err := parts.New(name, size, math.MaxInt32)
+	ledger, err := contract.NewParts(name, size, math.MaxInt32)
 	if err != nil {
 		return nil, err
 	}
@@ -29,7 +29,7 @@ func (s *store) Begin(ctx context.Context, name string, size int64, _ backend.Pu
 	if err != nil {
 		return nil, err
 	}
-	return &upload{Ledger: ledger, draft: d}, nil
+	return &upload{Parts: ledger, draft: d}, nil
 }
 
 func (u *upload) usable(ctx context.Context) error {

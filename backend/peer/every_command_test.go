@@ -21,7 +21,7 @@ func TestEveryCommand(t *testing.T) {
 		fails(t, m, "10", "no vault", "ls", vault)
 		run(t, m, "init", vault, "--layout", layout)
 		run(t, m, "backup", source, vault)
-		check(t, tree.Write(source, "cat.txt: purr!"))
+		check(t, testtree.Write(source, "cat.txt: purr!"))
 		prints(t, m, "cat.txt", "status", source, vault)
 		config := filepath.Join(t.TempDir(), "config.toml")
 		check(t, os.WriteFile(config, fmt.Appendf(nil, "[vaults.v]\nlocation = %q\n[jobs.j]\nsources = [%q]\nvaults = ['v']\n", vault, source), 0o600))
@@ -84,13 +84,13 @@ func TestAFullQuotaCanBePruned(t *testing.T) {
 		check(t, os.Remove(filepath.Join(source, "film")))
 		run(t, m, "backup", source, vault)
 		var used int64
-		for _, node := range must(tree.Snapshot(n.Storage)) {
+		for _, node := range must(testtree.Snapshot(n.Storage)) {
 			if node.Mode.IsRegular() {
 				used += max(node.Size, 4096)
 			}
 		}
 		check(t, n.RestartHost(t.Context(), "--quota", fmt.Sprint(used, "B")))
-		check(t, tree.Write(source, "cat.txt: purr!"))
+		check(t, testtree.Write(source, "cat.txt: purr!"))
 		fails(t, m, "1", "quota", "backup", source, vault)
 		run(t, m, "forget", vault, "--keep-last", "1", "--prune")
 		run(t, m, "backup", source, vault)
@@ -100,7 +100,7 @@ func TestAFullQuotaCanBePruned(t *testing.T) {
 
 func largestFile(dir string) (path string) {
 	var most int64
-	for name, node := range must(tree.Snapshot(dir)) {
+	for name, node := range must(testtree.Snapshot(dir)) {
 		if node.Mode.IsRegular() && node.Size > most {
 			path, most = filepath.Join(dir, name), node.Size
 		}

@@ -70,7 +70,7 @@ func with(m *peertest.Machine, env ...string) *peertest.Machine {
 
 func same(t *testing.T, want, got string) {
 	t.Helper()
-	if diff := tree.Compare(want, got); len(diff) > 0 {
+	if diff := testtree.Compare(want, got); len(diff) > 0 {
 		t.Fatal(strings.Join(diff[:min(len(diff), 20)], "\n"))
 	}
 }

@@ -32,15 +32,15 @@ func inBothLayouts(t *testing.T, test func(t *testing.T, layout string)) {
 
 func photos(t *testing.T, large int) string {
 	dir := filepath.Join(t.TempDir(), "photos")
-	check(t, tree.Build(dir, 1, tree.Options{Plain: true, Nodes: 20}))
-	check(t, errors.Join(tree.Write(dir, "cat.txt: meow"), os.WriteFile(filepath.Join(dir, "film"), conformance.Bytes(1, large), 0o600)))
+	check(t, testtree.Build(dir, 1, testtree.Options{Plain: true, Nodes: 20}))
+	check(t, errors.Join(testtree.Write(dir, "cat.txt: meow"), os.WriteFile(filepath.Join(dir, "film"), conformance.Bytes(1, large), 0o600)))
 	return dir
 }
 
 func restores(t *testing.T, m *peertest.Machine, vault, source string) {
 	t.Helper()
 	out := t.TempDir()
-	t.Cleanup(func() { check(t, tree.Remove(out)) })
+	t.Cleanup(func() { check(t, testtree.Remove(out)) })
 	run(t, m, "restore", vault, "--to", out)
 	same(t, source, filepath.Join(out, filepath.Base(source)))
 }
@@ -101,7 +101,7 @@ func TestAHostWithLimits(t *testing.T) {
 		m, config := with(n.Client, "QUIRE_RELAY_CA="), filepath.Join(n.Client.Home, ".config", "quire", "config.toml")
 		check(t, os.WriteFile(config, fmt.Appendf(nil, "[vaults.friend]\nlocation = %q\nca-file = %q\n", n.Host.URL, n.CA), 0o600))
 		run(t, m, "backup", source, "@friend", "--layout", layout)
-		check(t, tree.Write(source, "cat.txt: purr!"))
+		check(t, testtree.Write(source, "cat.txt: purr!"))
 		run(t, m, "backup", source, "@friend")
 		fails(t, m, "1", "append-only", "forget", "@friend", "--keep-last", "1", "--prune")
 		fails(t, m, "1", "quota", "backup", photos(t, 5<<20), "@friend", "--as", "large")

@@ -47,7 +47,7 @@ func (s *store) explain(verb, name string, err error) error {
 	if err == nil {
 		return nil
 	}
-	var broken transport.Error
+	var broken httpclient.Error
 	if errors.As(err, &broken) {
 		return broken
 	}
@@ -112,9 +112,9 @@ func (s *store) refusal(verb, name string, r reply) error {
 		return as(backend.ErrDenied)
 	case r.status == http.StatusNotImplemented, r.status == http.StatusMethodNotAllowed, r.is("NotImplemented"):
 		return as(errors.ErrUnsupported)
-	case transport.Busy(r.status), r.is("InternalError", "ServiceUnavailable", "SlowDown", "RequestTimeout",
+	case httpclient.Busy(r.status), r.is("InternalError", "ServiceUnavailable", "SlowDown", "RequestTimeout",
 		"OperationAborted", "ConditionalRequestConflict", "BadDigest", "IncompleteBody"):
-		return retry.After(errors.New(text), transport.RetryAfter(r.header))
+		return retry.After(errors.New(text), httpclient.RetryAfter(r.header))
 	}
 	return errors.New(text)
 }

@@ -16,8 +16,8 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/parts"
 	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/transfer/contract"
 	"github.com/quire-backup/quire/internal/transfer/httpclient"
 	"github.com/quire-backup/quire/internal/transfer/retry"
 )
@@ -78,7 +78,7 @@ func (s *store) unconfirmed(name string) error {
 func mostParts(size int64) int64 { return min(max(512, size/(16<<20)+1), maxParts) }
 
 type upload struct {
-	*parts.Ledger
+	*contract.Parts
 	store     *store
 	name, tag string
 	key, id   *string
@@ -90,14 +90,14 @@ func (s *store) Begin(ctx context.Context, name string, size int64, opt backend.
 	if err != nil {
 		return nil, err
 	}
-	ledger, err := parts.New(name, size, mostParts(size))
+	ledger, err := contract.NewParts(name, size, mostParts(size))
 	if err != nil {
 		return nil, err
 	}
 	if ledger.PartSize() > maxPartSize {
 		return nil, fmt.Errorf("%s: %d bytes are more than an object can hold", s.cannot("write", name), size)
 	}
-	u := &upload{Ledger: ledger, store: s, name: name, key: &key, tag: rand.Text()}
+	u := &upload{Parts: ledger, store: s, name: name, key: &key, tag: rand.Text()}
 	items := metadata(opt)
 	items[uploadTag] = u.tag
 	out, err := s.client.Load().CreateMultipartUpload(ctx, &s3.CreateMultipartUploadInput{
@@ -147,7 +147,7 @@ func (u *upload) Commit(ctx context.Context) error {
 	for i := range etags {
 		list[i] = types.CompletedPart{PartNumber: aws.Int32(int32(i + 1)), ETag: &etags[i]}
 	}
-	_, err = u.store.client.Load().CompleteMultipartUpload(transport.Joining(ctx, u.Size()), &s3.CompleteMultipartUploadInput{
+	_, err = u.store.client.Load().CompleteMultipartUpload(httpclient.Joining(ctx, u.Size()), &s3.CompleteMultipartUploadInput{
 		Bucket: u.store.bucket, Key: u.key, UploadId: u.id, MultipartUpload: &types.CompletedMultipartUpload{Parts: list},
 	})
 	if err != nil && !replyOf(err).is("NoSuchUpload", "InvalidPart") {

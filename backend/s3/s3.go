@@ -33,7 +33,7 @@ import (
 const defaultRegion = "us-east-1"
 
 type store struct {
-	*transport.Transport
+	*httpclient.Transport
 	// client is replaced when the bucket turns out to be in another region.
 	client atomic.Pointer[s3.Client]
 	retry  *retry.Retrier
@@ -57,7 +57,7 @@ func Open(ctx context.Context, cfg Config) (backend.Backend, error) {
 		return nil, err
 	}
 	opt := retry.OptionsOf(ctx)
-	wire, err := transport.New(cmp.Or(cfg.CAFile, os.Getenv("AWS_CA_BUNDLE")), opt.Stall)
+	wire, err := httpclient.New(cmp.Or(cfg.CAFile, os.Getenv("AWS_CA_BUNDLE")), opt.Stall)
 	if err != nil {
 		return nil, err
 	}

@@ -54,7 +54,7 @@ func Open(ctx context.Context, config Config) (backend.Backend, error) {
 	}
 	s := &served{client: client, config: config, writable: writable}
 	s.first.Store(&conn)
-	s.Backend = objects.NewClient(objects.NewTransport(s.dial), objects.ClientOptions{})
+	s.Backend = objectservice.NewClient(objectservice.NewTransport(s.dial), objectservice.ClientOptions{})
 	return s, nil
 }
 

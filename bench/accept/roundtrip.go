@@ -34,7 +34,7 @@ func (u *user) roundTrip(ctx context.Context) error {
 	u.row("restored with no cache and a new passphrase", "identical", "identical", true)
 	u.under("peak memory", u.peak, 200*harness.MiB)
 	// Only the small files are costly to delete.
-	return tree.Remove(u.path("out", filepath.Base(large)))
+	return testtree.Remove(u.path("out", filepath.Base(large)))
 }
 
 func (u *user) changePassphrase(ctx context.Context, next string) error {

@@ -8,7 +8,6 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/quire-backup/quire/internal/base/hint"
-	"github.com/quire-backup/quire/internal/suggest"
 )
 
 // call is a command line, sorted out.
@@ -166,7 +165,7 @@ func unknownCommand(parent *cli.Command, name string) error {
 	}
 	meant := foreign[name]
 	if parent.Command(meant) == nil {
-		meant = suggest.Nearest(name, commandNames(parent))
+		meant = hint.Nearest(name, commandNames(parent))
 	}
 	if meant != "" {
 		return hint.With(err, "did you mean: %s %s", parent.HelpName, meant)
@@ -180,7 +179,7 @@ func unknownFlag(command *cli.Command, name string) error {
 	for _, flag := range command.VisibleFlags() {
 		names = append(names, flag.Names()[0])
 	}
-	if meant := suggest.Nearest(strings.Replace(name, "password", "passphrase", 1), names); meant != "" {
+	if meant := hint.Nearest(strings.Replace(name, "password", "passphrase", 1), names); meant != "" {
 		return hint.With(err, "did you mean %s?", dashed(meant))
 	}
 	return hint.With(err, "see: %s --help (a name that starts with '-' goes after --)", command.HelpName)

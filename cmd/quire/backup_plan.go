@@ -85,7 +85,7 @@ func (a *app) checkRequest(r backupRequest) error {
 		return hint.With(usagef("too few arguments"), "give SOURCE... VAULT")
 	case len(r.FilesFrom) > 0 && len(r.Sources) > 1:
 		return usagef("--files-from goes with one source, whose paths it lists, or with none")
-	case name != "" && !index.ValidFolder(name):
+	case name != "" && !manifest.ValidFolder(name):
 		return usagef("%q cannot name a folder: it must be one element of a path", name)
 	}
 	return nil
@@ -120,20 +120,20 @@ func doubtEncoding(missing string, err error) error {
 // readPatterns returns the exclude patterns of files and then those that were given, which so have the last word.
 func readPatterns(files, exclude, include []string) (patterns []string, err error) {
 	for _, path := range files {
-		text, err := textfile.Read(location.ExpandHome(path), ignore.MaxFileSize)
+		text, err := textfile.Read(location.ExpandHome(path), pattern.MaxFileSize)
 		if err != nil {
 			return nil, err
 		}
-		lines, err := ignore.Lines([]byte(text))
+		lines, err := pattern.Lines([]byte(text))
 		if err == nil {
-			_, err = ignore.New(lines, nil)
+			_, err = pattern.New(lines, nil)
 		}
 		if err != nil {
 			return nil, usagef("%s: %w", path, err)
 		}
 		patterns = append(patterns, lines...)
 	}
-	if _, err := ignore.New(exclude, include); err != nil {
+	if _, err := pattern.New(exclude, include); err != nil {
 		return nil, usagef("%w", err)
 	}
 	return append(patterns, exclude...), nil

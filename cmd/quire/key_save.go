@@ -91,7 +91,7 @@ func (a *app) vaultID(ctx context.Context, text string) (id string, err error) {
 		return err
 	})
 	if dir, dirErr := a.configDir(); id == "" && dirErr == nil {
-		former, _ := memory.At(dir, t.place.String()).Load() // Without it, err stands.
+		former, _ := lastseen.At(dir, t.place.String()).Load() // Without it, err stands.
 		id = former.ID
 	}
 	if id == "" {

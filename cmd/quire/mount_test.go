@@ -25,7 +25,7 @@ func TestMountEndsOnInterruptWhileBusy(t *testing.T) {
 		cmd.Cancel = func() error { return cmd.Process.Signal(os.Interrupt) }
 		return cmd
 	}
-	check.OK(tree.Write(dir, "photos/cat: meow"))
+	check.OK(testtree.Write(dir, "photos/cat: meow"))
 	check.OK(quire("backup", "photos", "vault").Run())
 	if out, err := quire("mount", "vault", "photos").CombinedOutput(); err == nil || !strings.Contains(string(out), "photos is not empty") {
 		t.Fatalf("mounting over files: %v: %s", err, out)

@@ -13,6 +13,7 @@ import (
 	"github.com/quire-backup/quire/internal/app/secret"
 	"github.com/quire-backup/quire/internal/app/terminal"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/keychain"
 )
 
 // passphrase is one that the person gave, and how.
@@ -32,7 +33,7 @@ func (p passphrase) typedOrSaved() bool { return p.origin == fromPrompt || p.ori
 
 func (a *app) savedPassphrases() (secret.Store, error) {
 	dir, err := a.configDir()
-	return secret.Store{Dir: filepath.Join(dir, "passphrases"), Keychain: secret.SystemKeychain()}, err
+	return secret.Store{Dir: filepath.Join(dir, "passphrases"), Keychain: keychain.System()}, err
 }
 
 // statedPassphrase reads the file, the command or the variable. Its text is empty if there is none.

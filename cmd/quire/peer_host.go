@@ -48,7 +48,7 @@ func peerHostOptions(c *cli.Context) (peer.HostOptions, error) {
 			return opt, usagef("%w", err)
 		}
 	}
-	var quota units.Size
+	var quota human.Size
 	if c.IsSet("quota") {
 		if err := quota.UnmarshalText([]byte(c.String("quota"))); err != nil {
 			return opt, usagef("--quota: %v", err)

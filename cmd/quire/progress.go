@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/quire-backup/quire/internal/app/terminal"
-	"github.com/quire-backup/quire/internal/progress"
 	"github.com/quire-backup/quire/sync"
 )
 
@@ -21,7 +20,7 @@ const (
 
 // progressBar is the state of one job's display.
 type progressBar struct {
-	meter progress.Meter
+	meter terminal.Meter
 	start time.Time
 	// lastPlain is how far into the job the last plain line was, and drawn the columns in use.
 	lastPlain time.Duration
@@ -49,11 +48,11 @@ func (a *app) showProgress(p sync.Progress) {
 	switch elapsed := time.Since(b.start); {
 	case a.drawsBar() && elapsed >= barAfter:
 		a.flushLocked()
-		line := b.meter.Line(progress.Counts(p), elapsed, terminal.Width(a.stderr))
+		line := b.meter.Line(terminal.Counts(p), elapsed, terminal.Width(a.stderr))
 		fmt.Fprintf(a.stderr, "\r%-*s", b.drawn, line)
 		b.drawn = len(line)
 	case !a.quiet && elapsed-b.lastPlain >= plainEvery:
-		fmt.Fprintln(a.stderr, b.meter.Line(progress.Counts(p), elapsed, 0))
+		fmt.Fprintln(a.stderr, b.meter.Line(terminal.Counts(p), elapsed, 0))
 		b.lastPlain = elapsed
 	}
 }

@@ -122,7 +122,7 @@ func parseV3Location(u *url.URL) (v3.Config, error) {
 		return cfg, usagef("the vault's URL is malformed: write %% as %%25, # as %%23 and ; as %%3B")
 	}
 	for option, values := range options {
-		var piece units.Size
+		var piece human.Size
 		switch value := values[0]; {
 		case len(values) > 1 || value == "":
 			return cfg, usagef("the option %q needs exactly one value", option)

@@ -56,7 +56,7 @@ func (a *app) withVault(ctx context.Context, text string, open opener, use func(
 			v.passphrase, err = a.findPassphrase(ctx, t, id)
 			return v.passphrase.text, err
 		}
-		heap.Tune()
+		gcpace.Tune()
 		if v.Vault, err = open(ctx, store, opt); errors.Is(err, sync.ErrWrongPassphrase) {
 			return v.passphrase.explainWrong(err)
 		} else if err != nil {

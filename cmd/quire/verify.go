@@ -25,7 +25,7 @@ func (s *shareFlag) Set(text string) error {
 }
 
 // parse also takes the share as the argument after the vault, as in --data 5%.
-func (s shareFlag) parse(after string) (share units.Percent, err error) {
+func (s shareFlag) parse(after string) (share human.Percent, err error) {
 	const alone = "true"
 	text := string(s)
 	switch {
@@ -68,7 +68,7 @@ func (a *app) verifyCommand() *cli.Command {
 	}
 }
 
-func (a *app) verify(ctx context.Context, v *vault, share units.Percent, opt sync.VerifyOptions) error {
+func (a *app) verify(ctx context.Context, v *vault, share human.Percent, opt sync.VerifyOptions) error {
 	opt.Data = float64(share) / 100
 	r, err := v.Verify(ctx, opt)
 	if err != nil && len(r.Damage) == 0 {

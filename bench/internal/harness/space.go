@@ -43,7 +43,7 @@ func (b *Bench) close() {
 	if b.temporary {
 		dir = b.Dir
 	}
-	if err := tree.Remove(dir); err != nil {
+	if err := testtree.Remove(dir); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 	}
 }
@@ -62,7 +62,7 @@ func (b *Bench) WithRoom(ctx context.Context, files, bytes int64, use func(dir s
 	}
 	failure := use(dir)
 	if files < manyFiles {
-		err = tree.Remove(dir)
+		err = testtree.Remove(dir)
 	} else {
 		err = os.Rename(dir, filepath.Join(b.spent(), filepath.Base(b.Scratch)+"-"+filepath.Base(dir)))
 	}
@@ -88,7 +88,7 @@ func (b *Bench) makeRoom(ctx context.Context, files, bytes int64) error {
 			return fmt.Errorf("%s has no room for %d files in %d MiB", b.Dir, inodes, need/MiB)
 		}
 		fmt.Fprintf(os.Stderr, "The disk is nearly full: emptying %s, then waiting a minute for it to settle.\n", b.spent())
-		if err := tree.Remove(b.spent()); err != nil {
+		if err := testtree.Remove(b.spent()); err != nil {
 			return err
 		}
 		if err := os.Mkdir(b.spent(), 0o700); err != nil {

@@ -87,11 +87,11 @@ func (d Digest) Check(dir string, exact bool) error {
 	if err != nil || got.contents == d.contents && (!exact || got.attributes == d.attributes) {
 		return err
 	}
-	except := []tree.Aspect{tree.Owners, tree.Xattrs, tree.HardLinks, tree.Holes}
+	except := []testtree.Aspect{testtree.Owners, testtree.Xattrs, testtree.HardLinks, testtree.Holes}
 	if !exact {
-		except = append(except, tree.Modes, tree.Times)
+		except = append(except, testtree.Modes, testtree.Times)
 	}
-	lines := tree.Compare(d.dir, dir, except...)
+	lines := testtree.Compare(d.dir, dir, except...)
 	return fmt.Errorf("the copy of %s differs in %d ways:\n%s", d.dir, len(lines), strings.Join(lines[:min(len(lines), 5)], "\n"))
 }
 

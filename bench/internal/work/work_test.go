@@ -12,7 +12,7 @@ import (
 func TestCheckNoticesEachDifference(t *testing.T) {
 	build := func(nodes ...string) string {
 		dir := t.TempDir()
-		if err := tree.Write(dir, nodes...); err != nil {
+		if err := testtree.Write(dir, nodes...); err != nil {
 			t.Fatal(err)
 		}
 		return dir

@@ -15,8 +15,6 @@ import (
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/base/textfile"
-	"github.com/quire-backup/quire/internal/suggest"
-	"github.com/quire-backup/quire/internal/when"
 )
 
 // MaxSize is the size of the largest configuration file.
@@ -36,8 +34,8 @@ type Vault struct {
 	PassphraseCommand string     `key:"passphrase-command"`
 	Layout            string     `key:"layout" of:"files packs"`
 	Compression       string     `key:"compression" of:"none deflate zstd"`
-	LimitUpload       units.Rate `key:"limit-upload"`
-	LimitDownload     units.Rate `key:"limit-download"`
+	LimitUpload       human.Rate `key:"limit-upload"`
+	LimitDownload     human.Rate `key:"limit-download"`
 	StorageClass      string     `key:"storage-class"`
 	CAFile            string     `key:"ca-file,path"`
 	// Env holds credentials, which a scheduled job would not inherit from a shell.
@@ -52,7 +50,7 @@ type Job struct {
 	Exclude           []string   `key:"exclude"`
 	Include           []string   `key:"include"`
 	ExcludeFile       []string   `key:"exclude-file,path"`
-	ExcludeLargerThan units.Size `key:"exclude-larger-than"`
+	ExcludeLargerThan human.Size `key:"exclude-larger-than"`
 	OneFileSystem     bool       `key:"one-file-system"`
 	Checksum          bool       `key:"checksum"`
 	AllowEmpty        bool       `key:"allow-empty"`
@@ -62,16 +60,16 @@ type Job struct {
 	// Vaults are names in File.Vaults.
 	Vaults []string `key:"vaults"`
 
-	KeepLast    int       `key:"keep-last"`
-	KeepHourly  int       `key:"keep-hourly"`
-	KeepDaily   int       `key:"keep-daily"`
-	KeepWeekly  int       `key:"keep-weekly"`
-	KeepMonthly int       `key:"keep-monthly"`
-	KeepYearly  int       `key:"keep-yearly"`
-	KeepWithin  when.Span `key:"keep-within"`
+	KeepLast    int        `key:"keep-last"`
+	KeepHourly  int        `key:"keep-hourly"`
+	KeepDaily   int        `key:"keep-daily"`
+	KeepWeekly  int        `key:"keep-weekly"`
+	KeepMonthly int        `key:"keep-monthly"`
+	KeepYearly  int        `key:"keep-yearly"`
+	KeepWithin  human.Span `key:"keep-within"`
 
 	// Verify is the share of the data that each run reads back.
-	Verify units.Percent `key:"verify"`
+	Verify human.Percent `key:"verify"`
 
 	Before    []string `key:"before"`
 	After     []string `key:"after"`
@@ -79,7 +77,7 @@ type Job struct {
 
 	Every        schedule.Period `key:"every"`
 	At           schedule.Clock  `key:"at"`
-	OverdueAfter when.Span       `key:"overdue-after"`
+	OverdueAfter human.Span      `key:"overdue-after"`
 }
 
 // Patience is how old the job's last success may be. Unless the file says, one run may be missed.
@@ -144,7 +142,7 @@ func lookUp[T any](table map[string]T, kind, name, place string) (T, error) {
 }
 
 func withNearest(err error, word string, valid []string) error {
-	if meant := suggest.Nearest(word, valid); meant != "" {
+	if meant := hint.Nearest(word, valid); meant != "" {
 		return hint.With(err, "did you mean %q?", meant)
 	}
 	return hint.With(err, "one of: %s", strings.Join(valid, ", "))

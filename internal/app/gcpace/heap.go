@@ -1,7 +1,7 @@
-// Package heap fits the garbage collector to a process that unlocks a vault and then moves
+// Package gcpace fits the garbage collector to a process that unlocks a vault and then moves
 // data through large, reused buffers. It changes the whole process, so only a main package
 // may use it.
-package heap
+package gcpace
 
 import (
 	"os"

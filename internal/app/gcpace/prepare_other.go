@@ -1,5 +1,5 @@
 //go:build !linux
 
-package heap
+package gcpace
 
 func prepare(int) {}

@@ -16,7 +16,6 @@ import (
 	"strings"
 
 	"github.com/quire-backup/quire/internal/base/hint"
-	"github.com/quire-backup/quire/internal/suggest"
 )
 
 // Location is a directory or a URL.
@@ -146,7 +145,7 @@ func foreign(scheme, rest string) error {
 	if scheme == "sftp" || scheme == "ssh" || strings.Contains(scheme, "@") {
 		return hint.With(err, "for another machine, mount its disk or see: quire help peer")
 	}
-	if meant := suggest.Nearest(scheme, schemes()); meant != "" && strings.HasPrefix(rest, "//") {
+	if meant := hint.Nearest(scheme, schemes()); meant != "" && strings.HasPrefix(rest, "//") {
 		return hint.With(err, "did you mean %s://%s?", meant, path)
 	}
 	return hint.With(err, "use a path, s3://, b2://, peer://, syncretism://, v3:// or @name; for a directory with a colon in its name, start with ./")

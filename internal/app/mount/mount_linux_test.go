@@ -91,22 +91,22 @@ func is(t *testing.T, got, want error) {
 	}
 }
 
-func shows(t *testing.T, dir string, want tree.Tree) {
+func shows(t *testing.T, dir string, want testtree.Tree) {
 	t.Helper()
-	if diff := tree.Diff(want, check.Must(tree.Snapshot(dir)), tree.HardLinks, tree.Holes); len(diff) > 0 {
+	if diff := testtree.Diff(want, check.Must(testtree.Snapshot(dir)), testtree.HardLinks, testtree.Holes); len(diff) > 0 {
 		t.Fatalf("%s:\n%s", dir, strings.Join(diff, "\n"))
 	}
 }
 
 func TestShowsEveryRevisionExactly(t *testing.T) {
 	scratchvault.InBothLayouts(t, func(t *testing.T, v *scratchvault.Vault) {
-		check.OK(tree.Build(v.Path("photos"), 5, tree.Options{Nodes: 120}))
+		check.OK(testtree.Build(v.Path("photos"), 5, testtree.Options{Nodes: 120}))
 		v.Write("photos/caf\xe9/\xff\n", "notes.txt")
-		states := map[sync.Revision]tree.Tree{v.Save("photos"): check.Must(tree.Snapshot(v.Path("photos")))}
-		check.Must(tree.Edit(v.Path("photos"), 6, 20, tree.Options{}))
-		latest := check.Must(tree.Snapshot(v.Path("photos")))
+		states := map[sync.Revision]testtree.Tree{v.Save("photos"): check.Must(testtree.Snapshot(v.Path("photos")))}
+		check.Must(testtree.Edit(v.Path("photos"), 6, 20, testtree.Options{}))
+		latest := check.Must(testtree.Snapshot(v.Path("photos")))
 		states[v.Save("photos")] = latest
-		states[v.Save("notes.txt")] = check.Must(tree.Snapshot(v.Path("notes.txt")))
+		states[v.Save("notes.txt")] = check.Must(testtree.Snapshot(v.Path("notes.txt")))
 
 		mountVault(t, v)
 		shows(t, v.Path("mnt/latest/photos"), latest)
@@ -225,7 +225,7 @@ func TestNeighboursFetchTheirBundleOnce(t *testing.T) {
 	}
 	v.Save("photos")
 	mountVault(t, v)
-	shows(t, v.Path("mnt/latest/photos"), check.Must(tree.Snapshot(v.Path("photos"))))
+	shows(t, v.Path("mnt/latest/photos"), check.Must(testtree.Snapshot(v.Path("photos"))))
 	if fetched := v.Traffic().BytesDownloaded; fetched > 1<<20 {
 		t.Errorf("fetched %d bytes", fetched)
 	}

@@ -13,7 +13,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/quire-backup/quire/internal/base/hint"
-	"github.com/quire-backup/quire/internal/when"
+	"github.com/quire-backup/quire/internal/base/human"
 )
 
 // Period is how often a job runs.
@@ -57,7 +57,7 @@ func (c Clock) minute() int { return (c.minutesFromNoon + 12*60) % 60 }
 
 // UnmarshalText reads 03:30 or 9pm.
 func (c *Clock) UnmarshalText(text []byte) error {
-	t, ok, err := when.Parse("today at "+string(text), time.Time{})
+	t, ok, err := human.ParseTime("today at "+string(text), time.Time{})
 	if !ok || err != nil || t.Location() != time.UTC {
 		return hint.With(fmt.Errorf("%q is not a local time of day", text), "write it as 03:30 or 9pm")
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/quire-backup/quire/internal/base/atomicfile"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/keychain"
 )
 
 // ErrNotSaved means that this machine has no passphrase for the vault.
@@ -25,7 +26,7 @@ var ErrNotSaved = errors.New("no passphrase is saved")
 type Store struct {
 	Dir string
 	// Keychain is nil where there is none.
-	Keychain Keychain
+	Keychain keychain.Keychain
 }
 
 type record struct {

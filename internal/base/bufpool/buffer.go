@@ -1,5 +1,5 @@
-// Package buffer reuses large byte slices, so that moving gigabytes makes no garbage.
-package buffer
+// Package bufpool reuses large byte slices, so that moving gigabytes makes no garbage.
+package bufpool
 
 import (
 	"math/bits"

@@ -1,4 +1,4 @@
-package disk_test
+package directio_test
 
 import (
 	"io"
@@ -21,7 +21,7 @@ func TestOnlyLargeReadsWithATurnBypassTheCacheAndOnlyWhereItPays(t *testing.T) {
 	var stat unix.Statfs_t
 	check.OK(unix.Statfs(path, &stat))
 	pays := slices.Contains([]uint32{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC}, uint32(stat.Type))
-	readers := disk.NewReaders(1)
+	readers := directio.NewReaders(1)
 	open := func(what string, length int64, want bool) io.Closer {
 		f := check.Must(os.Open(path))
 		r := readers.Range(f, 0, length)
@@ -39,7 +39,7 @@ func TestOnlyLargeReadsWithATurnBypassTheCacheAndOnlyWhereItPays(t *testing.T) {
 
 func TestAWriteTurnsTheCacheOnAgain(t *testing.T) {
 	f := check.Must(os.OpenFile(newFile(t, nil), os.O_WRONLY, 0))
-	check.OK(disk.WriteAt(int(f.Fd()), check.Noise(0, step), 0))
+	check.OK(directio.WriteAt(int(f.Fd()), check.Noise(0, step), 0))
 	if uncached(f) {
 		t.Error("the next small write would be refused")
 	}

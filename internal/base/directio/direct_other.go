@@ -1,6 +1,6 @@
 //go:build !linux
 
-package disk
+package directio
 
 func bypass(int) (undo func() error) { return nil }
 

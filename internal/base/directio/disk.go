@@ -1,10 +1,10 @@
-// Package disk moves large runs of bytes between memory and a file without the system's
+// Package directio moves large runs of bytes between memory and a file without the system's
 // cache, where the file system is known to do that well. A backup touches each byte once:
 // caching it costs a copy and a fresh page, and pushes out what other programs need. A check
 // of a vault should read the disk, too, and not the memory of what was sent to it.
 //
 // Nothing here makes a write durable. The file is flushed like any other.
-package disk
+package directio
 
 import "unsafe"
 

@@ -1,6 +1,6 @@
 //go:build unix
 
-package disk_test
+package directio_test
 
 import (
 	"bytes"
@@ -16,7 +16,7 @@ import (
 	"github.com/quire-backup/quire/internal/dev/check"
 )
 
-const step = disk.Step
+const step = directio.Step
 
 func newFile(t *testing.T, data []byte) string {
 	t.Helper()
@@ -34,10 +34,10 @@ func TestWritesOfAnySizeAndPlaceMix(t *testing.T) {
 		{step, step, 1}, {0, 0, 0}, {4 * step, 2*step + 7, 0}, {6*step + 7, 100, 0}, {8 * step, step, 0}, {0, 3 * step, 0},
 	} {
 		data := check.Noise(uint64(i+1), w.skew+w.size)[w.skew:]
-		if w.size >= step && disk.Aligned(data) != (w.skew == 0) {
+		if w.size >= step && directio.Aligned(data) != (w.skew == 0) {
 			t.Fatalf("%+v: the memory is not where this case needs it", w)
 		}
-		check.OK(disk.WriteAt(int(f.Fd()), data, int64(w.offset)))
+		check.OK(directio.WriteAt(int(f.Fd()), data, int64(w.offset)))
 		want = append(want, make([]byte, max(0, w.offset+w.size-len(want)))...)
 		copy(want[w.offset:], data)
 		// Reading also fills the cache, which the next write must not leave stale.
@@ -51,7 +51,7 @@ func TestWritesOfAnySizeAndPlaceMix(t *testing.T) {
 func TestAFailedWriteIsReported(t *testing.T) {
 	f := check.Must(os.Open(newFile(t, nil)))
 	for _, size := range []int{1, step} {
-		if err := disk.WriteAt(int(f.Fd()), check.Noise(0, size), 0); !errors.Is(err, syscall.EBADF) {
+		if err := directio.WriteAt(int(f.Fd()), check.Noise(0, size), 0); !errors.Is(err, syscall.EBADF) {
 			t.Errorf("writing %d bytes to a file that is open for reading gives %v", size, err)
 		}
 	}
@@ -63,7 +63,7 @@ func TestAnyRangeIsRead(t *testing.T) {
 		data := check.Noise(1, size)
 		path := newFile(t, data)
 		for _, turns := range []int{0, 1} {
-			readers := disk.NewReaders(turns)
+			readers := directio.NewReaders(turns)
 			for _, offset := range []int{0, 1, 4095, 4096, step + 1, size, size + 1, size + 8192} {
 				for _, length := range []int{0, 1, step - 1, step, step + 1, max(0, size-offset), size + step} {
 					r := readers.Range(check.Must(os.Open(path)), int64(offset), int64(length))
@@ -79,7 +79,7 @@ func TestAnyRangeIsRead(t *testing.T) {
 
 func TestAFailedReadIsNotAnEnd(t *testing.T) {
 	for _, length := range []int64{1, step} {
-		r := disk.NewReaders(1).Range(check.Must(os.OpenFile(newFile(t, make([]byte, step)), os.O_WRONLY, 0)), 0, length)
+		r := directio.NewReaders(1).Range(check.Must(os.OpenFile(newFile(t, make([]byte, step)), os.O_WRONLY, 0)), 0, length)
 		if _, err := io.ReadAll(r); !errors.Is(err, syscall.EBADF) {
 			t.Errorf("reading %d bytes of a file that is open for writing gives %v", length, err)
 		}

@@ -1,4 +1,4 @@
-package disk
+package directio
 
 import (
 	"io"
@@ -20,7 +20,7 @@ func (rs Readers) Range(f *os.File, offset, length int64) io.ReadCloser {
 		select {
 		case rs.turns <- struct{}{}:
 			if undo := bypass(int(f.Fd())); undo != nil {
-				return &reader{file: f, offset: offset, end: offset + length, cache: undo, turns: rs.turns, held: buffer.Get(Step)}
+				return &reader{file: f, offset: offset, end: offset + length, cache: undo, turns: rs.turns, held: bufpool.Get(Step)}
 			}
 			<-rs.turns
 		default:
@@ -81,7 +81,7 @@ func (r *reader) fill() error {
 
 func (r *reader) Close() error {
 	if r.held != nil {
-		buffer.Put(r.held)
+		bufpool.Put(r.held)
 		r.held, r.rest = nil, nil
 		<-r.turns
 	}

@@ -1,5 +1,5 @@
-// Package units reads sizes, rates and shares as people type them.
-package units
+// Package human reads sizes, rates and shares as people type them.
+package human
 
 import (
 	"fmt"

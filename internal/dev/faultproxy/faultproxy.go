@@ -96,8 +96,8 @@ func Launch(endpoint string, opt Options) (*Proxy, error) {
 // copyBuffers are large, since in a benchmark the proxy's system calls take the client's cores.
 type copyBuffers struct{}
 
-func (copyBuffers) Get() []byte  { return buffer.Get(512 << 10) }
-func (copyBuffers) Put(b []byte) { buffer.Put(b) }
+func (copyBuffers) Get() []byte  { return bufpool.Get(512 << 10) }
+func (copyBuffers) Put(b []byte) { bufpool.Put(b) }
 
 // Close ends the proxy.
 func (p *Proxy) Close() {

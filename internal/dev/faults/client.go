@@ -13,7 +13,6 @@ import (
 	"strings"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/parts"
 	"github.com/quire-backup/quire/internal/transfer/contract"
 )
 
@@ -57,7 +56,7 @@ func (s *Store) checkRoom(name string, size int) error {
 	if s.rules.Capacity > 0 && s.size()+int64(size) > s.rules.Capacity {
 		return fmt.Errorf("%s: %w", name, backend.ErrFull)
 	}
-	return objname.Check(name)
+	return contract.CheckName(name)
 }
 
 func (s *Store) store(name string, data []byte, opt backend.PutOptions) {
@@ -209,12 +208,12 @@ type upload struct {
 	opt  backend.PutOptions
 	// key stands for the upload among the leftovers.
 	key   *version
-	books *parts.Ledger
+	books *contract.Parts
 	data  []byte
 }
 
 func (c *client) Begin(ctx context.Context, name string, size int64, opt backend.PutOptions) (backend.Upload, error) {
-	books, err := parts.New(name, size, maxParts)
+	books, err := contract.NewParts(name, size, maxParts)
 	if err != nil {
 		return nil, err
 	}

@@ -41,19 +41,19 @@ func script(t *testing.T, passphrase string, code int, want string, args ...stri
 // recovers compares what the script restores with the folders, but for what it says it leaves out.
 func recovers(t *testing.T, v *scratchvault.Vault, passphrase string, folders ...string) {
 	t.Helper()
-	check.OK(tree.Remove(v.Path("out")))
+	check.OK(testtree.Remove(v.Path("out")))
 	script(t, passphrase, 0, "", "vault", v.Path("vault"), v.Path("out"))
 	for _, folder := range folders {
-		want := check.Must(tree.Snapshot(v.Path(folder)))
-		maps.DeleteFunc(want, func(_ string, n tree.Node) bool { return n.Mode&(fs.ModeNamedPipe|fs.ModeDevice) != 0 })
+		want := check.Must(testtree.Snapshot(v.Path(folder)))
+		maps.DeleteFunc(want, func(_ string, n testtree.Node) bool { return n.Mode&(fs.ModeNamedPipe|fs.ModeDevice) != 0 })
 		for path, n := range want {
 			if n.Mode.IsRegular() && (int(n.UID) != os.Getuid() || int(n.GID) != os.Getgid()) {
 				n.Mode &^= fs.ModeSetuid | fs.ModeSetgid
 				want[path] = n
 			}
 		}
-		got := check.Must(tree.Snapshot(v.Path("out/" + folder)))
-		if diff := tree.Diff(want, got, tree.Owners, tree.Xattrs, tree.HardLinks, tree.Holes); len(diff) > 0 {
+		got := check.Must(testtree.Snapshot(v.Path("out/" + folder)))
+		if diff := testtree.Diff(want, got, testtree.Owners, testtree.Xattrs, testtree.HardLinks, testtree.Holes); len(diff) > 0 {
 			t.Fatal(strings.Join(diff, "\n"))
 		}
 	}
@@ -76,9 +76,9 @@ func TestVectors(t *testing.T) {
 
 func TestRandomTreeAndSingleFile(t *testing.T) {
 	scratchvault.InBothLayouts(t, func(t *testing.T, v *scratchvault.Vault) {
-		check.OK(tree.Build(v.Path("photos"), 3, tree.Options{Nodes: 120}))
+		check.OK(testtree.Build(v.Path("photos"), 3, testtree.Options{Nodes: 120}))
 		v.Save("photos")
-		check.Must(tree.Edit(v.Path("photos"), 4, 30, tree.Options{}))
+		check.Must(testtree.Edit(v.Path("photos"), 4, 30, testtree.Options{}))
 		v.Write("photos/"+strings.Repeat(strings.Repeat("d", 120)+"/", 40)+"deep", "notes.txt: "+strings.Repeat("compressible ", 99))
 		v.WriteNoise("photos/chunked", 5<<20)
 		v.Save("photos")
@@ -111,7 +111,7 @@ func TestAfterRekeyPruneAndRepair(t *testing.T) {
 		for range 2 {
 			damaged := v.Largest("vault")
 			v.Rot("vault")
-			check.OK(tree.Remove(v.Path("out")))
+			check.OK(testtree.Remove(v.Path("out")))
 			script(t, "second", 1, "'photos/kept'", "vault", v.Path("vault"), v.Path("out"))
 			if left := check.Must(os.ReadDir(v.Path("out/photos"))); fmt.Sprint(left) != "[- a - moved - new]" {
 				t.Fatalf("from a damaged vault: %v", left)
@@ -153,7 +153,7 @@ func TestOneObjectAndTheKeyFile(t *testing.T) {
 		os.Rename(v.Path("vault/.MASTER_KEY"), v.Path("key"))))
 	args := []string{"object", v.Path("key"), v.Path("found/object"), v.Path("cat.jpg")}
 	script(t, passphrase, 0, "photos/cat.jpg", args...)
-	if diff := tree.Compare(v.Path("photos/cat.jpg"), v.Path("cat.jpg")); len(diff) > 0 {
+	if diff := testtree.Compare(v.Path("photos/cat.jpg"), v.Path("cat.jpg")); len(diff) > 0 {
 		t.Fatal(diff)
 	}
 	script(t, passphrase, 1, "the name is taken", args...)

@@ -72,7 +72,7 @@ func (u user) run(want int, args ...string) (stdout, stderr string) {
 func (u user) wantRestored() {
 	u.Helper()
 	u.run(0, "restore", "vault", "--to", "out")
-	if diff := tree.Compare(u.path("home"), u.path("out/home")); len(diff) > 0 {
+	if diff := testtree.Compare(u.path("home"), u.path("out/home")); len(diff) > 0 {
 		u.Fatalf("the restored folder differs: %q", diff)
 	}
 }

@@ -49,7 +49,7 @@ type Server struct {
 
 	process *exec.Cmd
 	exited  chan struct{}
-	wire    *transport.Transport
+	wire    *httpclient.Transport
 }
 
 // Start runs a server until the test ends.
@@ -108,7 +108,7 @@ func (s *Server) launch(path, dir string, opt Options) error {
 	if opt.Versioning || opt.ObjectLock {
 		args = append(args, "--versioning-dir", versions)
 	}
-	if s.wire, err = transport.New(s.CAFile, time.Minute); err != nil {
+	if s.wire, err = httpclient.New(s.CAFile, time.Minute); err != nil {
 		return err
 	}
 	s.Client = s3.New(s3.Options{

@@ -33,7 +33,7 @@ func New(t *testing.T, layout string, pageEntries int) *Vault {
 	values.PageEntries = pageEntries
 	v := &Vault{Context: tuning.With(t.Context(), values), dir: t.TempDir()}
 	store := check.Must(local.Open(v.Path("vault")))
-	t.Cleanup(func() { check.OK(cmp.Or(store.Close(), tree.Remove(v.dir))) })
+	t.Cleanup(func() { check.OK(cmp.Or(store.Close(), testtree.Remove(v.dir))) })
 	v.Vault = check.Must(sync.Create(v.Context, store, sync.Options{Passphrase: Passphrase, Layout: layout}))
 	return v
 }
@@ -48,8 +48,8 @@ func InBothLayouts(t *testing.T, test func(*testing.T, *Vault)) {
 // Path is a name beside the vault.
 func (v *Vault) Path(name string) string { return filepath.Join(v.dir, name) }
 
-// Write makes nodes beside the vault, as tree.Write does.
-func (v *Vault) Write(nodes ...string) { check.OK(tree.Write(v.dir, nodes...)) }
+// Write makes nodes beside the vault, as testtree.Write does.
+func (v *Vault) Write(nodes ...string) { check.OK(testtree.Write(v.dir, nodes...)) }
 
 // WriteNoise makes a file that does not compress, and returns its contents.
 func (v *Vault) WriteNoise(name string, size int) []byte {

@@ -1,6 +1,6 @@
-// Package tree builds, edits and compares directory trees for tests and benchmarks.
+// Package testtree builds, edits and compares directory trees for tests and benchmarks.
 // It shares no code with backup and restore, so that it cannot share their mistakes.
-package tree
+package testtree
 
 import (
 	"crypto/sha256"

@@ -1,6 +1,6 @@
 //go:build unix
 
-package tree
+package testtree
 
 import (
 	"errors"

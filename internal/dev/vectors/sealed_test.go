@@ -135,7 +135,7 @@ func TestBlocks(t *testing.T) {
 		blocks := crypt.NewBlocks(Ring(t), map[string]crypt.BlockKind{"index": crypt.IndexBlock}[v.Kind])
 		same(t, "id", crypt.BlockID(v.Stored), blocks.ID(sha256.Sum256(v.Plaintext)))
 		same(t, "flags", v.Flags, binary.LittleEndian.Uint64(v.Stored[34:]))
-		plain, opt, err := record.OpenBlock(blocks, v.Stored, nil)
+		plain, opt, err := framing.OpenBlock(blocks, v.Stored, nil)
 		same(t, "plaintext", v.Plaintext, check.Must(plain, err))
 		again := blocks.Seal(nil, crypt.BlockID{}, v.Plaintext, opt)
 		same(t, "flags when sealed again", uint32(v.Flags), binary.LittleEndian.Uint32(again[2:]))

@@ -26,10 +26,10 @@ func plain(value any) (out any) {
 	return out
 }
 
-func showRefs(refs []index.Ref) (shown []object) {
+func showRefs(refs []manifest.Ref) (shown []object) {
 	for _, r := range refs {
 		o := object{"size": r.Size, "pack": Hex(r.Place.Pack[:]), "offset": r.Place.Offset, "length": r.Place.Length, "start": r.Start}
-		if r.ID != (index.ID{}) {
+		if r.ID != (manifest.ID{}) {
 			o["id"] = Hex(r.ID[:])
 		}
 		shown = append(shown, o)
@@ -37,7 +37,7 @@ func showRefs(refs []index.Ref) (shown []object) {
 	return shown
 }
 
-func showEntry(e *index.Entry) object {
+func showEntry(e *manifest.Entry) object {
 	o := object{
 		"path": Hex(e.Path), "kind": e.Kind, "mode": e.Mode, "uid": e.UID, "gid": e.GID, "user": e.User, "group": e.Group,
 		"mtime": []int64{e.Mtime.Sec, int64(e.Mtime.Nsec)},
@@ -51,15 +51,15 @@ func showEntry(e *index.Entry) object {
 	for _, x := range e.Xattrs {
 		xattrs[x.Name] = Hex(x.Value)
 	}
-	set(e.Birth != index.Time{}, "birth", []int64{e.Birth.Sec, int64(e.Birth.Nsec)})
+	set(e.Birth != manifest.Time{}, "birth", []int64{e.Birth.Sec, int64(e.Birth.Nsec)})
 	set(e.Target != "", "target", Hex(e.Target))
 	set(e.LinkGroup != "", "linkGroup", Hex(e.LinkGroup))
 	set(e.Major|e.Minor != 0, "device", []uint32{e.Major, e.Minor})
 	set(len(xattrs) > 0, "xattrs", xattrs)
 	set(e.Sparse, "holes", true)
 	set(e.Unstable, "changedWhileRead", true)
-	set(e.Kind == index.File, "size", e.Size)
-	set(e.Kind == index.File, "sha256", Hex(e.SHA256[:]))
+	set(e.Kind == manifest.File, "size", e.Size)
+	set(e.Kind == manifest.File, "sha256", Hex(e.SHA256[:]))
 	set(stored.Size != 0, "object", object{"salt": Hex(stored.Salt[:]), "size": stored.Size, "path": Hex(stored.Path)})
 	set(e.Content.Pieces != nil, "pieces", showRefs(e.Content.Pieces))
 	set(e.Content.Lists != nil, "lists", showRefs(e.Content.Lists))
@@ -71,13 +71,13 @@ func TestLeaf(t *testing.T) {
 		Page    Hex
 		Entries []any
 	}](t, "leaf")
-	again := wire.AppendUints([]byte("L\x01"), uint32(len(v.Entries)))
-	d, previous := wire.NewDecoder(v.Page[len(again):]), new(index.Entry)
+	again := varint.AppendUints([]byte("L\x01"), uint32(len(v.Entries)))
+	d, previous := varint.NewDecoder(v.Page[len(again):]), new(manifest.Entry)
 	for _, want := range v.Entries {
-		e := new(index.Entry)
-		index.DecodeEntry(d, previous, e)
+		e := new(manifest.Entry)
+		manifest.DecodeEntry(d, previous, e)
 		same(t, e.Path, want, plain(showEntry(e)))
-		again, previous = index.AppendEntry(again, previous.Path, e), e
+		again, previous = manifest.AppendEntry(again, previous.Path, e), e
 	}
 	same(t, "the page, written again", v.Page, again)
 }
@@ -94,23 +94,23 @@ func stock(t *testing.T, objects map[string]Hex) backend.Backend {
 type vault struct {
 	*ledger.Ledger
 	cache           *cache.Cache
-	index, contents *pack.Store
+	index, contents *packfile.Store
 }
 
 func openVault(ring *crypt.Keyring, b backend.Backend) vault {
-	blocks, limiter := crypt.NewBlocks(ring, crypt.IndexBlock), flow.NewLimiter()
-	store := func(prefix string, held *crypt.Blocks) *pack.Store {
-		return &pack.Store{Backend: b, Limiter: limiter, Prefix: prefix, Blocks: held, Tables: blocks, Size: 1 << 20}
+	blocks, limiter := crypt.NewBlocks(ring, crypt.IndexBlock), inflight.NewLimiter()
+	store := func(prefix string, held *crypt.Blocks) *packfile.Store {
+		return &packfile.Store{Backend: b, Limiter: limiter, Prefix: prefix, Blocks: held, Tables: blocks, Size: 1 << 20}
 	}
 	return vault{
 		&ledger.Ledger{Backend: b, Limiter: limiter, Ring: ring, Blocks: blocks}, cache.New("", "", ring, blocks, nil),
-		store(pack.IndexPrefix, blocks), store(pack.ContentPrefix, crypt.NewBlocks(ring, crypt.ContentBlock)),
+		store(packfile.IndexPrefix, blocks), store(packfile.ContentPrefix, crypt.NewBlocks(ring, crypt.ContentBlock)),
 	}
 }
 
 func (v vault) showTables(t *testing.T) object {
 	tables := object{}
-	for _, store := range []*pack.Store{v.index, v.contents} {
+	for _, store := range []*packfile.Store{v.index, v.contents} {
 		for id, stored := range check.Must(store.List(t.Context())) {
 			table, bad, err := store.Examine(t.Context(), id, stored.Size)
 			if err != nil || table.Fault != nil || len(bad) > 0 {
@@ -158,7 +158,7 @@ func TestVault(t *testing.T) {
 	revision := check.Must(v.Load(ctx, v.cache, state.Current()[0]))
 	same(t, "revision", want.Revision, plain(revision))
 
-	source, catalog := pages.NewSource(v.index, v.cache), v.contents.NewCatalog(v.cache, "catalog")
+	source, catalog := pagestore.NewSource(v.index, v.cache), v.contents.NewCatalog(v.cache, "catalog")
 	defer source.Close()
 	defer catalog.Close()
 	wanted, got := map[string]Hex{}, map[string]Hex{}
@@ -168,7 +168,7 @@ func TestVault(t *testing.T) {
 		wanted[f.Path] = sum.Sum(nil)
 	}
 	for e, err := range revision.Entries.Cursor(source).All(ctx) {
-		if check.Must(e, err).Kind != index.File {
+		if check.Must(e, err).Kind != manifest.File {
 			continue
 		}
 		sum := sha256.New()
@@ -176,7 +176,7 @@ func TestVault(t *testing.T) {
 			_, piece, err := catalog.Read(ctx, check.Must(ref, err), nil)
 			sum.Write(check.Must(piece, err))
 		}
-		got[index.Join(string(revision.Folder), e.Path)] = sum.Sum(nil)
+		got[manifest.Join(string(revision.Folder), e.Path)] = sum.Sum(nil)
 		same(t, e.Path, e.SHA256[:], sum.Sum(nil))
 	}
 	same(t, "files", wanted, got)

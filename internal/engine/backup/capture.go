@@ -32,10 +32,10 @@ var (
 type Job struct {
 	Folder string
 	// Parent is at the first entry of the parent revision; ParentEntries is how many it has.
-	Parent        *index.Cursor
+	Parent        *manifest.Cursor
 	ParentEntries int64
 	// Entries and Skipped take the two trees. They are nil in a dry run, and so is Contents.
-	Entries, Skipped *index.Writer
+	Entries, Skipped *manifest.Writer
 	Contents         layout.Writer
 	Deduplicates     bool
 	// Flush makes durable what Contents has sent.
@@ -46,7 +46,7 @@ type Job struct {
 	// Resumes says whether what an interrupted run stored is still there.
 	Resumes Judge
 	// Superseded is told of an entry of the parent whose contents are being stored anew.
-	Superseded func(context.Context, *index.Entry) error
+	Superseded func(context.Context, *manifest.Entry) error
 	// Moves, if set, finds files that have only moved.
 	Moves *Moves
 
@@ -62,11 +62,11 @@ type Job struct {
 	Problem func(path string, err error)
 	Warn    func(error)
 	// Change, if set, is told in order of each entry that differs from the parent's.
-	Change func(index.Pair)
+	Change func(manifest.Pair)
 }
 
 // Judge says whether the contents of a file can be counted on.
-type Judge func(context.Context, *index.Entry) (bool, error)
+type Judge func(context.Context, *manifest.Entry) (bool, error)
 
 // Counters can be read while a job runs.
 type Counters struct {
@@ -76,7 +76,7 @@ type Counters struct {
 
 // Result is what a job found.
 type Result struct {
-	index.Totals
+	manifest.Totals
 	Unchanged int64
 	// Rewritten counts the files whose contents changed, and Moved those found elsewhere.
 	Rewritten, Moved int64
@@ -88,7 +88,7 @@ type Result struct {
 type task struct {
 	// item is nil for an entry that only the parent has, and old for one that only the scan has.
 	item *scan.Item
-	old  *index.Entry
+	old  *manifest.Entry
 	step step
 	// trusted is set if the item will change its identity when it changes its contents.
 	trusted bool

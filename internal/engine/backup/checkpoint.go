@@ -40,14 +40,14 @@ func (j *Job) openJournals() (journals []*cache.TrailReader) {
 	return journals
 }
 
-func findInJournal(journal *cache.TrailReader, item *scan.Item) *index.Entry {
+func findInJournal(journal *cache.TrailReader, item *scan.Item) *manifest.Entry {
 	value, ok := journal.Find(item.Path)
 	if !ok {
 		return nil
 	}
-	d, e := wire.NewDecoder(value), new(index.Entry)
+	d, e := varint.NewDecoder(value), new(manifest.Entry)
 	saved := d.Next(len(stamp{}))
-	if index.DecodeEntry(d, &item.Entry, e); d.Failed() || stamp(saved) != stampOf(item, e) {
+	if manifest.DecodeEntry(d, &item.Entry, e); d.Failed() || stamp(saved) != stampOf(item, e) {
 		return nil
 	}
 	return e
@@ -90,7 +90,7 @@ func (c *checkpoints) add(ctx context.Context, b *batch) error {
 	for i := range b.tasks {
 		if t := &b.tasks[i]; t.stored && t.trusted && t.err == nil && !t.item.Unstable {
 			mark := stampOf(t.item, &t.item.Entry)
-			s.values = index.AppendEntry(append(s.values, mark[:]...), t.item.Path, &t.item.Entry)
+			s.values = manifest.AppendEntry(append(s.values, mark[:]...), t.item.Path, &t.item.Entry)
 			s.paths, s.ends, s.weight = append(s.paths, t.item.Path), append(s.ends, len(s.values)), s.weight+t.item.Size+fileWeight
 		}
 	}

@@ -79,9 +79,9 @@ func (c *collector) collect(ctx context.Context, t *task) error {
 	case t.step == carry:
 		return c.carry(ctx, t.old)
 	case t.step == leaveOut:
-		return errors.Join(c.skip(ctx, t.item.Path, index.LeftOut, t.item.Err), c.put(ctx, t.old, nil))
-	case errors.Is(t.err, fs.ErrNotExist) && t.item.Kind != index.Directory && t.item.Err == nil:
-		c.Warn(fmt.Errorf("%s was deleted or moved during the backup", index.Join(c.Folder, t.item.Path)))
+		return errors.Join(c.skip(ctx, t.item.Path, manifest.LeftOut, t.item.Err), c.put(ctx, t.old, nil))
+	case errors.Is(t.err, fs.ErrNotExist) && t.item.Kind != manifest.Directory && t.item.Err == nil:
+		c.Warn(fmt.Errorf("%s was deleted or moved during the backup", manifest.Join(c.Folder, t.item.Path)))
 		return c.put(ctx, t.old, nil)
 	case t.err != nil:
 		// A directory can fail twice in a row: for its attributes, and for its listing.
@@ -90,12 +90,12 @@ func (c *collector) collect(ctx context.Context, t *task) error {
 			c.lastUnread = path
 			c.Problem(path, t.err)
 		}
-		if err := c.skip(ctx, t.item.Path, index.Unread, t.err); err != nil {
+		if err := c.skip(ctx, t.item.Path, manifest.Unread, t.err); err != nil {
 			return err
 		}
-		if t.item.Kind == index.Directory && t.item.Err == nil {
+		if t.item.Kind == manifest.Directory && t.item.Err == nil {
 			// Only the attributes were unreadable, and its children need it.
-			if t.item.Xattrs = nil; t.old != nil && t.old.Kind == index.Directory {
+			if t.item.Xattrs = nil; t.old != nil && t.old.Kind == manifest.Directory {
 				t.item.Xattrs = t.old.Xattrs
 			}
 			return c.put(ctx, t.old, &t.item.Entry)
@@ -116,11 +116,11 @@ func (c *collector) keep(ctx context.Context, t *task) error {
 	if t.moved {
 		c.result.Moved++
 	}
-	if item.Kind != index.Directory && item.Identity.Links > 1 && t.step != follow {
+	if item.Kind != manifest.Directory && item.Identity.Links > 1 && t.step != follow {
 		if item.LinkGroup = item.Path; item.Path == "" {
 			item.LinkGroup = "."
 		}
-		c.links.put(nodeKey(item.Identity), index.AppendEntry(nil, "", &item.Entry))
+		c.links.put(nodeKey(item.Identity), manifest.AppendEntry(nil, "", &item.Entry))
 	}
 	return c.put(ctx, t.old, &item.Entry)
 }
@@ -133,8 +133,8 @@ func (c *collector) follow(t *task) error {
 		t.err = errors.New("is a hard link to a file that could not be read")
 		return err
 	}
-	path, d := t.item.Path, wire.NewDecoder(saved)
-	if index.DecodeEntry(d, new(index.Entry), &t.item.Entry); d.Failed() {
+	path, d := t.item.Path, varint.NewDecoder(saved)
+	if manifest.DecodeEntry(d, new(manifest.Entry), &t.item.Entry); d.Failed() {
 		return errScratch
 	}
 	relocate(&t.item.Entry, c.Folder, c.Folder, path)
@@ -142,12 +142,12 @@ func (c *collector) follow(t *task) error {
 }
 
 // relocate gives e, an entry of the folder from, a new path. Its object stays where it is.
-func relocate(e *index.Entry, from, folder, path string) {
+func relocate(e *manifest.Entry, from, folder, path string) {
 	if o := &e.Content.Object; o.Size != 0 {
 		if o.Path == "" {
-			o.Path = index.Join(from, e.Path)
+			o.Path = manifest.Join(from, e.Path)
 		}
-		if o.Path == index.Join(folder, path) {
+		if o.Path == manifest.Join(folder, path) {
 			o.Path = ""
 		}
 	}
@@ -155,7 +155,7 @@ func relocate(e *index.Entry, from, folder, path string) {
 }
 
 // carry keeps the last good version of what could not be read.
-func (c *collector) carry(ctx context.Context, old *index.Entry) error {
+func (c *collector) carry(ctx context.Context, old *manifest.Entry) error {
 	if old == nil {
 		return nil
 	}
@@ -174,20 +174,20 @@ func (c *collector) carry(ctx context.Context, old *index.Entry) error {
 	return c.put(ctx, old, &e)
 }
 
-func (c *collector) skip(ctx context.Context, path string, kind index.Kind, why error) error {
+func (c *collector) skip(ctx context.Context, path string, kind manifest.Kind, why error) error {
 	if c.Skipped == nil {
 		return nil
 	}
 	if inner, ok := errors.AsType[*fs.PathError](why); ok {
 		why = inner.Err
 	}
-	return c.Skipped.Add(ctx, &index.Entry{Path: path, Kind: kind, Target: why.Error()})
+	return c.Skipped.Add(ctx, &manifest.Entry{Path: path, Kind: kind, Target: why.Error()})
 }
 
 // put accounts for one path, and adds e, unless that is nil, to the new revision.
-func (c *collector) put(ctx context.Context, old, e *index.Entry) error {
+func (c *collector) put(ctx context.Context, old, e *manifest.Entry) error {
 	same := old == e || old != nil && e != nil && old.SameContents(e) && old.SameMetadata(e)
-	wasFile, isFile := old != nil && old.Kind != index.Directory, e != nil && e.Kind != index.Directory
+	wasFile, isFile := old != nil && old.Kind != manifest.Directory, e != nil && e.Kind != manifest.Directory
 	switch r := &c.result; {
 	case isFile && same:
 		r.Unchanged++
@@ -202,7 +202,7 @@ func (c *collector) put(ctx context.Context, old, e *index.Entry) error {
 	}
 	if !same {
 		if c.result.Differs = true; c.Change != nil {
-			c.Change(index.Pair{Old: old, New: e})
+			c.Change(manifest.Pair{Old: old, New: e})
 		}
 	}
 	if e == nil {

@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/quire-backup/quire/internal/table"
+	"github.com/quire-backup/quire/internal/base/spill"
 	"github.com/quire-backup/quire/internal/tree/scan"
 	"github.com/quire-backup/quire/internal/vault/cache"
 	"github.com/quire-backup/quire/internal/vault/layout"
@@ -15,7 +15,7 @@ import (
 const (
 	batchTasks = 1024
 	// A batch's small files make one bundle in the packs layout.
-	batchBytes = pack.BundleSize - 4*(batchTasks+2)
+	batchBytes = packfile.BundleSize - 4*(batchTasks+2)
 )
 
 // merger walks the scan and the parent revision in step, and decides what each path needs.
@@ -26,7 +26,7 @@ type merger struct {
 	stamps   *cache.TrailReader
 	journals []*cache.TrailReader
 	// linked has the nodes with several names that have been met.
-	linked *table.Table
+	linked *spill.Table
 	// unread has the paths below which the parent's entries stand, for want of better.
 	unread map[string]bool
 	found  int64
@@ -35,7 +35,7 @@ type merger struct {
 func (j *Job) merge(ctx context.Context, source *scan.Source, emit func(*batch) error) error {
 	m := &merger{
 		Job: j, emit: emit, stamps: j.Cache.OpenTrail(j.stampsName()), journals: j.openJournals(),
-		linked: table.New(table.KeySize, j.Cache.TempDir()), unread: map[string]bool{},
+		linked: spill.NewTable(spill.KeySize, j.Cache.TempDir()), unread: map[string]bool{},
 	}
 	defer m.close()
 	rootIsDir := false
@@ -46,7 +46,7 @@ func (j *Job) merge(ctx context.Context, source *scan.Source, emit func(*batch) 
 		if item.Path == "" && item.Status != scan.Found {
 			return item.Err
 		}
-		rootIsDir = rootIsDir || item.Path == "" && item.Kind == index.Directory
+		rootIsDir = rootIsDir || item.Path == "" && item.Kind == manifest.Directory
 		if err := m.visit(ctx, item); err != nil {
 			return err
 		}
@@ -68,8 +68,8 @@ func (m *merger) close() {
 }
 
 func (m *merger) visit(ctx context.Context, item *scan.Item) (err error) {
-	if len(item.Path) > index.MaxPath {
-		return fmt.Errorf("the path %.200q... is over the limit of %d bytes", item.Path, index.MaxPath)
+	if len(item.Path) > manifest.MaxPath {
+		return fmt.Errorf("the path %.200q... is over the limit of %d bytes", item.Path, manifest.MaxPath)
 	}
 	if item.Status == scan.Unlistable {
 		m.unread[item.Path] = true
@@ -96,10 +96,10 @@ func (m *merger) visit(ctx context.Context, item *scan.Item) (err error) {
 
 // passParent deals with the parent's entries before path, or with all that are left,
 // and returns its entry for path.
-func (m *merger) passParent(ctx context.Context, path string, all bool) (*index.Entry, error) {
+func (m *merger) passParent(ctx context.Context, path string, all bool) (*manifest.Entry, error) {
 	for {
 		old, err := m.Parent.Peek(ctx)
-		if lost := index.AsLost(err); lost != nil {
+		if lost := manifest.AsLost(err); lost != nil {
 			m.Warn(fmt.Errorf("in the last revision %s; those files are stored again", lost.Error()))
 			continue
 		}
@@ -108,7 +108,7 @@ func (m *merger) passParent(ctx context.Context, path string, all bool) (*index.
 		}
 		order := -1
 		if !all {
-			order = index.Compare(old.Path, path)
+			order = manifest.Compare(old.Path, path)
 		}
 		if order > 0 {
 			return nil, nil
@@ -118,7 +118,7 @@ func (m *merger) passParent(ctx context.Context, path string, all bool) (*index.
 		}
 		t := task{old: old, step: drop}
 		for dir := old.Path; dir != "" && len(m.unread) > 0; {
-			if dir, _ = index.Split(dir); m.unread[dir] {
+			if dir, _ = manifest.Split(dir); m.unread[dir] {
 				t.step = carry
 			}
 		}
@@ -130,11 +130,11 @@ func (m *merger) passParent(ctx context.Context, path string, all bool) (*index.
 
 func (m *merger) decide(ctx context.Context, t *task) error {
 	item := t.item
-	if item.Size > index.MaxFileSize {
+	if item.Size > manifest.MaxFileSize {
 		t.err = errTooLarge
 		return nil
 	}
-	if item.Kind != index.Directory && item.Identity.Links > 1 {
+	if item.Kind != manifest.Directory && item.Identity.Links > 1 {
 		key, met := nodeKey(item.Identity), false
 		if err := m.linked.Find(key, func([]byte) bool { met = true; return true }); err != nil || met {
 			t.step = follow
@@ -158,7 +158,7 @@ func (m *merger) decide(ctx context.Context, t *task) error {
 
 // recall returns an entry that the cache vouches for as the item's, if there is one:
 // the parent's, or one that an interrupted run stored.
-func (m *merger) recall(ctx context.Context, t *task) (*index.Entry, error) {
+func (m *merger) recall(ctx context.Context, t *task) (*manifest.Entry, error) {
 	if saved, ok := m.stamps.Find(t.item.Path); ok && t.old != nil && t.old.Kind == t.item.Kind {
 		if now := stampOf(t.item, t.old); string(saved) == string(now[:]) {
 			if keep, err := m.keeps(ctx, t.old); err != nil {
@@ -181,8 +181,8 @@ func (m *merger) recall(ctx context.Context, t *task) (*index.Entry, error) {
 	return nil, nil
 }
 
-func (j *Job) keeps(ctx context.Context, old *index.Entry) (bool, error) {
-	if j.Keeps == nil || old.Kind != index.File {
+func (j *Job) keeps(ctx context.Context, old *manifest.Entry) (bool, error) {
+	if j.Keeps == nil || old.Kind != manifest.File {
 		return true, nil
 	}
 	return j.Keeps(ctx, old)
@@ -211,7 +211,7 @@ func (m *merger) add(t task) error {
 // weigh returns the batch's bytes with one more file. A file that is too large for a bundle
 // but too small to keep a worker busy counts little, so as not to cut its neighbours' bundle short.
 func (b *batch) weigh(size int64) int64 {
-	if size > pack.MaxBundled && size < layout.MaxWhole/2 {
+	if size > packfile.MaxBundled && size < layout.MaxWhole/2 {
 		size /= 8
 	}
 	return b.bytes + size

@@ -21,7 +21,7 @@ type Former struct {
 	// Origin is the folder's path on this machine.
 	Origin string
 	// Entries can be ranged over again. Count is about how many files it yields.
-	Entries iter.Seq2[*index.Entry, error]
+	Entries iter.Seq2[*manifest.Entry, error]
 	Count   int64
 }
 
@@ -54,18 +54,18 @@ func (m *Moves) Close() {
 	}
 	for _, source := range m.sources {
 		if source != nil {
-			fetch.Close(source)
+			objectio.Close(source)
 		}
 	}
 }
 
-func (m *Moves) each(visit func(former int, e *index.Entry) error) error {
+func (m *Moves) each(visit func(former int, e *manifest.Entry) error) error {
 	for i, former := range m.formers {
 		for e, err := range former.Entries {
-			if err == nil && e.Kind == index.File {
+			if err == nil && e.Kind == manifest.File {
 				err = visit(i, e)
 			}
-			if err != nil && index.AsLost(err) == nil {
+			if err != nil && manifest.AsLost(err) == nil {
 				return err
 			}
 		}
@@ -92,7 +92,7 @@ func (m *Moves) survey(ctx context.Context) (err error) {
 		count += min(max(former.Count, 0), 1<<24)
 	}
 	m.filter, m.sizes, m.sources = make([]uint64, count/2), map[int64]bool{}, map[int]*scan.Source{}
-	return m.each(func(_ int, e *index.Entry) error {
+	return m.each(func(_ int, e *manifest.Entry) error {
 		word, mask := m.filterBits(e.SHA256)
 		if *word |= mask; e.Size > layout.MaxWhole {
 			m.sizes[e.Size] = true
@@ -124,7 +124,7 @@ func (m *Moves) setLeft(sum [32]byte, n uint64) {
 }
 
 // take removes and returns a candidate with the given checksum, or nil.
-func (m *Moves) take(ctx context.Context, sum [32]byte) (former int, e *index.Entry, err error) {
+func (m *Moves) take(ctx context.Context, sum [32]byte) (former int, e *manifest.Entry, err error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if err := m.survey(ctx); err != nil {
@@ -135,10 +135,10 @@ func (m *Moves) take(ctx context.Context, sum [32]byte) (former int, e *index.En
 	}
 	if m.shelf == nil {
 		m.shelf = newShelf(m.TempDir)
-		err := m.each(func(former int, e *index.Entry) error {
+		err := m.each(func(former int, e *manifest.Entry) error {
 			n, err := m.left(e.SHA256)
 			m.setLeft(e.SHA256, n+1)
-			m.shelf.put(candidateKey(e.SHA256, n), index.AppendEntry(wire.AppendUints(nil, uint32(former)), "", e))
+			m.shelf.put(candidateKey(e.SHA256, n), manifest.AppendEntry(varint.AppendUints(nil, uint32(former)), "", e))
 			return err
 		})
 		if err != nil {
@@ -151,9 +151,9 @@ func (m *Moves) take(ctx context.Context, sum [32]byte) (former int, e *index.En
 	}
 	m.setLeft(sum, n-1)
 	value, err := m.shelf.get(candidateKey(sum, n-1))
-	d, e := wire.NewDecoder(value), new(index.Entry)
+	d, e := varint.NewDecoder(value), new(manifest.Entry)
 	former = int(d.Uint(uint64(len(m.formers) - 1)))
-	if index.DecodeEntry(d, new(index.Entry), e); err == nil && d.Failed() {
+	if manifest.DecodeEntry(d, new(manifest.Entry), e); err == nil && d.Failed() {
 		err = errScratch
 	}
 	return former, e, err
@@ -181,7 +181,7 @@ func (m *Moves) claim(ctx context.Context, folder string, item *scan.Item) (bool
 }
 
 // hasLeft reports whether e's contents are gone from its path, or are there as item itself.
-func (m *Moves) hasLeft(former int, e *index.Entry, item *scan.Item) bool {
+func (m *Moves) hasLeft(former int, e *manifest.Entry, item *scan.Item) bool {
 	m.mu.Lock()
 	source, tried := m.sources[former]
 	if !tried {
@@ -193,14 +193,14 @@ func (m *Moves) hasLeft(former int, e *index.Entry, item *scan.Item) bool {
 		return true
 	}
 	there, err := source.Lstat(e.Path)
-	if err != nil || there.Kind != index.File || there.Size != e.Size || nodeKey(there.Identity) == nodeKey(item.Identity) {
+	if err != nil || there.Kind != manifest.File || there.Size != e.Size || nodeKey(there.Identity) == nodeKey(item.Identity) {
 		return true
 	}
 	file, err := source.Open(e.Path)
 	if err != nil {
 		return false
 	}
-	defer fetch.Close(file)
+	defer objectio.Close(file)
 	hash := sha256.New()
 	_, err = io.Copy(hash, file)
 	return err == nil && [32]byte(hash.Sum(nil)) != e.SHA256

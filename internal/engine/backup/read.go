@@ -96,14 +96,14 @@ type reading struct {
 
 func (r *reading) examine() (err error) {
 	item := r.item
-	if item.Kind != index.File {
+	if item.Kind != manifest.File {
 		r.trusted = settle(item)
 		return fromSource(cmp.Or(item.ReadXattrs(), checkXattrs(item.Xattrs)))
 	}
 	if r.file, err = item.Open(); err != nil {
 		return fromSource(err)
 	}
-	defer fetch.Close(r.file)
+	defer objectio.Close(r.file)
 	r.before = stateOf(item)
 	for attempt := 1; ; attempt++ {
 		r.trusted, r.lastTry = settle(item) && r.before.Identity == item.Identity, attempt == attempts
@@ -126,19 +126,19 @@ func (r *reading) examine() (err error) {
 		// The item keeps its inode, by which its other names will look for it.
 		now.Path, r.before = item.Path, stateOf(now)
 		item.Entry, item.Identity.Ctime = now.Entry, now.Identity.Ctime
-		if item.Size > index.MaxFileSize {
+		if item.Size > manifest.MaxFileSize {
 			return fromSource(errTooLarge)
 		}
 	}
 }
 
-func checkXattrs(all []index.Xattr) error {
+func checkXattrs(all []manifest.Xattr) error {
 	size := 0
 	for _, x := range all {
 		size += len(x.Name) + len(x.Value) + 8
 	}
-	if size > index.MaxXattrBytes {
-		return fmt.Errorf("has extended attributes over the limit of %d bytes", index.MaxXattrBytes)
+	if size > manifest.MaxXattrBytes {
+		return fmt.Errorf("has extended attributes over the limit of %d bytes", manifest.MaxXattrBytes)
 	}
 	return nil
 }
@@ -163,8 +163,8 @@ func (r *reading) checkStill() error {
 func (r *reading) readWhole() error {
 	item := r.item
 	// One byte more than expected shows the end without a second read.
-	data, n := buffer.Get(int(item.Size)+1), 0
-	defer func() { buffer.Put(data) }()
+	data, n := bufpool.Get(int(item.Size)+1), 0
+	defer func() { bufpool.Put(data) }()
 	for {
 		read, err := r.file.Read(data[n:])
 		if n += read; errors.Is(err, io.EOF) || err == nil && n == int(item.Size) {
@@ -181,8 +181,8 @@ func (r *reading) readWhole() error {
 		}
 		if n == len(data) { // It has grown, or is one of those that tell no size.
 			shorter := data
-			data = append(buffer.Get(layout.MaxWhole + 1)[:0], shorter...)[:layout.MaxWhole+1]
-			buffer.Put(shorter)
+			data = append(bufpool.Get(layout.MaxWhole + 1)[:0], shorter...)[:layout.MaxWhole+1]
+			bufpool.Put(shorter)
 		}
 	}
 	r.Counters.Read.Add(int64(n))

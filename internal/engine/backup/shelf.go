@@ -7,7 +7,6 @@ import (
 	"hash/crc32"
 
 	"github.com/quire-backup/quire/internal/base/spill"
-	"github.com/quire-backup/quire/internal/table"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
@@ -15,13 +14,13 @@ var errScratch = errors.New("a scratch file in the cache directory did not read 
 
 // A shelf's record is a key, and its value's offset, length and checksum.
 const (
-	shelfRecordSize = table.KeySize + 8 + 4 + 4
+	shelfRecordSize = spill.KeySize + 8 + 4 + 4
 	shelfInMemory   = 1 << 20
 )
 
 // shelf maps random keys to values of any size, on disk once there are many.
 type shelf struct {
-	records *table.Table
+	records *spill.Table
 	tempDir string
 	file    *spill.File
 	// tail is the values that follow the first written bytes, which are in file.
@@ -31,7 +30,7 @@ type shelf struct {
 }
 
 func newShelf(tempDir string) *shelf {
-	return &shelf{records: table.New(shelfRecordSize, tempDir), tempDir: tempDir}
+	return &shelf{records: spill.NewTable(shelfRecordSize, tempDir), tempDir: tempDir}
 }
 
 func (s *shelf) put(key [16]byte, value []byte) {
@@ -57,7 +56,7 @@ func (s *shelf) put(key [16]byte, value []byte) {
 func (s *shelf) get(key [16]byte) (value []byte, err error) {
 	var record []byte
 	err = s.records.Find(key, func(found []byte) bool {
-		record = bytes.Clone(found[table.KeySize:])
+		record = bytes.Clone(found[spill.KeySize:])
 		return true
 	})
 	if record == nil {
@@ -77,6 +76,6 @@ func (s *shelf) get(key [16]byte) (value []byte, err error) {
 
 func (s *shelf) close() {
 	if s.records.Close(); s.file != nil {
-		fetch.Close(s.file)
+		objectio.Close(s.file)
 	}
 }

@@ -15,7 +15,7 @@ import (
 // The device is no part of it, since its number changes when a disk is mounted again.
 type stamp [12]byte
 
-func stampOf(item *scan.Item, e *index.Entry) stamp {
+func stampOf(item *scan.Item, e *manifest.Entry) stamp {
 	b := append(make([]byte, 0, 128), e.SHA256[:]...)
 	id := &item.Identity
 	for _, n := range [...]int64{
@@ -24,7 +24,7 @@ func stampOf(item *scan.Item, e *index.Entry) stamp {
 		b = binary.LittleEndian.AppendUint64(b, uint64(n))
 	}
 	for _, x := range e.Xattrs {
-		b = wire.AppendString(wire.AppendString(b, x.Name), x.Value)
+		b = varint.AppendString(varint.AppendString(b, x.Name), x.Value)
 	}
 	sum := sha256.Sum256(b)
 	return stamp(sum[:])
@@ -56,7 +56,7 @@ func settle(item *scan.Item) bool {
 type state struct {
 	scan.Identity
 	size  int64
-	mtime index.Time
+	mtime manifest.Time
 }
 
 func stateOf(item *scan.Item) state { return state{item.Identity, item.Size, item.Mtime} }

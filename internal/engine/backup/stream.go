@@ -16,23 +16,23 @@ import (
 
 // Stream is a layout.Stream that reads and hashes in a goroutine of its own.
 type Stream struct {
-	*flow.Ahead
+	*inflight.Ahead
 	hash hash.Hash
 }
 
 // NewStream starts reading src. The caller must Close the result.
 func NewStream(src io.Reader) *Stream {
 	hash := sha256.New()
-	return &Stream{flow.ReadAhead(io.TeeReader(src, hash)), hash}
+	return &Stream{inflight.ReadAhead(io.TeeReader(src, hash)), hash}
 }
 
 // Sum implements layout.Stream.
 func (s *Stream) Sum() [32]byte { return [32]byte(s.hash.Sum(nil)) }
 
 // RunStream captures src as a folder that is a single file, described by e.
-func (j *Job) RunStream(ctx context.Context, e index.Entry, src io.Reader) (Result, error) {
+func (j *Job) RunStream(ctx context.Context, e manifest.Entry, src io.Reader) (Result, error) {
 	old, err := j.Parent.Find(ctx, "")
-	if err != nil && index.AsLost(err) == nil {
+	if err != nil && manifest.AsLost(err) == nil {
 		return Result{}, err
 	}
 	unchanged := func() (bool, error) {
@@ -63,7 +63,7 @@ func (j *Job) RunStream(ctx context.Context, e index.Entry, src io.Reader) (Resu
 }
 
 // storeStream stores src, unless skip says no once its size and hash are known.
-func (j *Job) storeStream(ctx context.Context, e *index.Entry, src io.Reader, skip func() (bool, error)) error {
+func (j *Job) storeStream(ctx context.Context, e *manifest.Entry, src io.Reader, skip func() (bool, error)) error {
 	ctx, stopReading := context.WithCancel(ctx)
 	stream := NewStream(&pipe{ctx: ctx, src: src, counters: j.Counters})
 	defer stream.Close()
@@ -74,7 +74,7 @@ func (j *Job) storeStream(ctx context.Context, e *index.Entry, src io.Reader, sk
 		if err != nil {
 			return fmt.Errorf("spooling the stream: %w", err)
 		}
-		defer fetch.Close(spool)
+		defer objectio.Close(spool)
 		to := io.Writer(spool)
 		if j.Contents == nil {
 			to = io.Discard
@@ -97,7 +97,7 @@ func (j *Job) storeStream(ctx context.Context, e *index.Entry, src io.Reader, sk
 	return j.storeOne(e, stream)
 }
 
-func (j *Job) storeOne(e *index.Entry, src *Stream) error {
+func (j *Job) storeOne(e *manifest.Entry, src *Stream) error {
 	batch := j.Contents.NewBatch()
 	err := batch.Stream(e, src)
 	return cmp.Or(err, batch.Finish())
@@ -131,7 +131,7 @@ func (p *pipe) Read(into []byte) (int, error) {
 	case o := <-read:
 		p.counters.Read.Add(int64(o.n))
 		p.counters.Bytes.Add(int64(o.n))
-		if p.total += int64(o.n); p.total > index.MaxFileSize {
+		if p.total += int64(o.n); p.total > manifest.MaxFileSize {
 			return 0, fmt.Errorf("the stream %w", errTooLarge)
 		}
 		return copy(into, p.scratch[:o.n]), o.err

@@ -44,10 +44,12 @@ func (w *Writer) Err() error {
 func (w *Writer) Cut() bool { return w.cut }
 
 // Node writes an entry that has no contents.
-func (w *Writer) Node(name string, e *index.Entry) error { return w.tar.WriteHeader(header(name, e)) }
+func (w *Writer) Node(name string, e *manifest.Entry) error {
+	return w.tar.WriteHeader(header(name, e))
+}
 
 // Link writes a hard link to an earlier member.
-func (w *Writer) Link(name, earlier string, e *index.Entry) error {
+func (w *Writer) Link(name, earlier string, e *manifest.Entry) error {
 	h := header(name, e)
 	h.Typeflag, h.Linkname, h.Size = tar.TypeLink, earlier, 0
 	markBinary(h)
@@ -55,7 +57,7 @@ func (w *Writer) Link(name, earlier string, e *index.Entry) error {
 }
 
 // File writes what contents yields, which counts as right only once it has returned nil.
-func (w *Writer) File(name string, e *index.Entry, contents func(io.Writer) error) error {
+func (w *Writer) File(name string, e *manifest.Entry, contents func(io.Writer) error) error {
 	w.held.Reset()
 	body := &body{Writer: w, header: header(name, e)}
 	if e.Size > maxHeld {
@@ -122,16 +124,16 @@ func (w *Writer) Abort() {
 }
 
 var (
-	types = map[index.Kind]byte{
-		index.File: tar.TypeReg, index.Directory: tar.TypeDir, index.Symlink: tar.TypeSymlink,
-		index.FIFO: tar.TypeFifo, index.CharDevice: tar.TypeChar, index.BlockDevice: tar.TypeBlock,
+	types = map[manifest.Kind]byte{
+		manifest.File: tar.TypeReg, manifest.Directory: tar.TypeDir, manifest.Symlink: tar.TypeSymlink,
+		manifest.FIFO: tar.TypeFifo, manifest.CharDevice: tar.TypeChar, manifest.BlockDevice: tar.TypeBlock,
 	}
 	// A record's key ends at the first '='. GNU tar undoes these escapes.
 	keyEscapes = strings.NewReplacer("%", "%25", "=", "%3D")
 )
 
-func header(name string, e *index.Entry) *tar.Header {
-	if e.Kind == index.Directory {
+func header(name string, e *manifest.Entry) *tar.Header {
+	if e.Kind == manifest.Directory {
 		name += "/"
 	}
 	h := &tar.Header{

@@ -1,4 +1,4 @@
-package objects
+package objectservice
 
 import (
 	"bytes"
@@ -207,7 +207,7 @@ func (c *Client) retry(ctx context.Context, try func() error) error {
 func (c *Client) Delete(ctx context.Context, names ...string) error {
 	rows := make([]string, len(names))
 	for i, name := range names {
-		if err := objname.Check(name); err != nil {
+		if err := contract.CheckName(name); err != nil {
 			return err
 		}
 		rows[i] = name + "\n"

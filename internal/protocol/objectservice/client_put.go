@@ -1,4 +1,4 @@
-package objects
+package objectservice
 
 import (
 	"context"
@@ -29,7 +29,7 @@ const (
 
 // Put implements backend.Backend.
 func (c *Client) Put(ctx context.Context, name string, data []byte, opt backend.PutOptions) error {
-	if err := objname.Check(name); err != nil {
+	if err := contract.CheckName(name); err != nil {
 		return err
 	}
 	sum, a, err := c.send(ctx, "object", withOptions(url.Values{"name": {name}}, opt), data)
@@ -129,7 +129,7 @@ func (c *Client) sendSlice(ctx context.Context, request call) (answer, error) {
 
 // Begin implements backend.Backend.
 func (c *Client) Begin(ctx context.Context, name string, size int64, opt backend.PutOptions) (backend.Upload, error) {
-	if err := objname.Check(name); err != nil {
+	if err := contract.CheckName(name); err != nil {
 		return nil, err
 	}
 	u := &clientUpload{client: c, id: rand.Text(), name: name, size: size, opt: opt, sums: map[int]digest{}}

@@ -1,4 +1,4 @@
-package objects
+package objectservice
 
 import (
 	"bufio"
@@ -43,7 +43,7 @@ func (b checkedBody) Read(p []byte) (int, error) {
 
 // Get implements backend.Backend.
 func (c *Client) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
-	if err := objname.Check(name); err != nil {
+	if err := contract.CheckName(name); err != nil {
 		return nil, err
 	}
 	d := &download{ctx: ctx, client: c, name: name, offset: offset, left: max(length, -1)}

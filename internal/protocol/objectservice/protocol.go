@@ -1,4 +1,4 @@
-// Package objects serves a backend.Backend over HTTP, and is the client of that service.
+// Package objectservice serves a backend.Backend over HTTP, and is the client of that service.
 // It knows nothing of who is calling: the connection must already be authenticated.
 //
 // Version 1 of the protocol has these requests, all of which may be repeated:
@@ -22,7 +22,7 @@
 // Each reply to a write names the server's epoch, which changes when it restarts or fails
 // to flush. A flush covers only its own epoch; "secure" checks an object from an earlier
 // one and writes it again, durably.
-package objects
+package objectservice
 
 import (
 	"crypto/sha256"
@@ -117,12 +117,12 @@ func (a *arguments) note(err error) {
 }
 
 func (a *arguments) name() string {
-	a.note(objname.Check(a.Get("name")))
+	a.note(contract.CheckName(a.Get("name")))
 	return a.Get("name")
 }
 
 func (a *arguments) prefix() string {
-	a.note(objname.CheckPrefix(a.Get("prefix")))
+	a.note(contract.CheckPrefix(a.Get("prefix")))
 	return a.Get("prefix")
 }
 

@@ -1,4 +1,4 @@
-package objects
+package objectservice
 
 import (
 	"bufio"
@@ -230,7 +230,7 @@ func (s *Server) delete(r request) error {
 		return err
 	}
 	for _, name := range names {
-		if err := objname.Check(name); err != nil {
+		if err := contract.CheckName(name); err != nil {
 			return err
 		}
 	}

@@ -54,7 +54,7 @@ func parseAddress(text string) (Address, error) {
 
 // checkVault allows one plain directory name, which every system spells the same way.
 func checkVault(name string) error {
-	if objname.Check(name) != nil || len(name) > 100 || strings.Contains(name, "/") || strings.Trim(name, ".") != name {
+	if contract.CheckName(name) != nil || len(name) > 100 || strings.Contains(name, "/") || strings.Trim(name, ".") != name {
 		return fmt.Errorf("%.100q cannot name a vault on a peer: use up to 100 letters, digits, '-', '_' and inner dots", name)
 	}
 	return nil

@@ -59,7 +59,7 @@ func (h *Host) answer(ctx context.Context, pipe net.Conn) {
 			return state.Standing(c.them) != identity.Trusted || state.Moves != s.moves
 		})
 	})
-	objects.ServeConn(ctx, c.joined(), s)
+	objectservice.ServeConn(ctx, c.joined(), s)
 }
 
 // admit takes a joiner through the steps, and fills in its name.

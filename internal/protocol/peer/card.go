@@ -31,7 +31,7 @@ const cardSize = 640
 
 // label makes a machine's name short and safe to show.
 func label(name string) string {
-	letters := []rune(objects.Printable(name))
+	letters := []rune(objectservice.Printable(name))
 	return string(letters[:min(len(letters), 64)])
 }
 

@@ -141,7 +141,7 @@ func (c *channel) receive(message any) error {
 		case err != nil:
 			return c.self.broke(err)
 		case e.Refusal != "":
-			return refusal(objects.Printable(e.Hint), "%s refused: %s", c.them.ID, objects.Printable(e.Refusal))
+			return refusal(objectservice.Printable(e.Hint), "%s refused: %s", c.them.ID, objectservice.Printable(e.Refusal))
 		case e.Body != nil:
 			return json.Unmarshal(e.Body, message)
 		}

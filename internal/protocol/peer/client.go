@@ -143,20 +143,20 @@ func (c *Client) redial(ctx context.Context) (net.Conn, error) {
 	conn, err := (&joining{Client: c}).connect(ctx)
 	// A proxy may answer anything while the relay behind it restarts.
 	if err != nil && !retryable(err) && !errors.Is(err, relay.ErrSilent) && !errors.Is(err, relay.ErrNotRelay) {
-		return nil, objects.Final(err)
+		return nil, objectservice.Final(err)
 	}
 	return conn, err
 }
 
 // Vault is the storage that the address names. Closing it closes the Client.
 // A patience of zero is the object client's default.
-func (c *Client) Vault(patience time.Duration) *objects.Client {
-	transport := vaultTransport{objects.NewTransport(c.redial), c}
-	return objects.NewClient(transport, objects.ClientOptions{URL: "http://peer" + vaultRoute + c.Address.Vault, Patience: patience})
+func (c *Client) Vault(patience time.Duration) *objectservice.Client {
+	transport := vaultTransport{objectservice.NewTransport(c.redial), c}
+	return objectservice.NewClient(transport, objectservice.ClientOptions{URL: "http://peer" + vaultRoute + c.Address.Vault, Patience: patience})
 }
 
 type vaultTransport struct {
-	*objects.Transport
+	*objectservice.Transport
 	client *Client
 }
 

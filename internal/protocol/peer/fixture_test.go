@@ -241,7 +241,7 @@ func (w *world) try(m *machine, password string) error {
 }
 
 type testVault struct {
-	*objects.Client
+	*objectservice.Client
 	t *testing.T
 }
 

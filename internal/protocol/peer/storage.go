@@ -34,7 +34,7 @@ type storage struct {
 	owner    identity.Fingerprint
 	dir      string
 	moves    int
-	opt      objects.ServerOptions
+	opt      objectservice.ServerOptions
 	all      backend.Backend
 	sweeping sync.WaitGroup
 
@@ -48,7 +48,7 @@ type storage struct {
 
 type vault struct {
 	store  backend.Backend
-	server *objects.Server
+	server *objectservice.Server
 }
 
 // storageOf returns the client's storage, with one more user.
@@ -144,9 +144,9 @@ func (h *Host) openStorage(ctx context.Context, client identity.Public) (*storag
 	if s.all, err = local.Open(dir); err != nil {
 		return nil, err
 	}
-	s.opt = objects.ServerOptions{AppendOnly: h.opt.AppendOnly, Buffers: objects.NewBuffers(clientMemory, h.opt.Dir)}
+	s.opt = objectservice.ServerOptions{AppendOnly: h.opt.AppendOnly, Buffers: objectservice.NewBuffers(clientMemory, h.opt.Dir)}
 	if h.opt.Quota > 0 {
-		s.opt.Quota = objects.NewQuota(h.opt.Quota, s.all)
+		s.opt.Quota = objectservice.NewQuota(h.opt.Quota, s.all)
 	}
 	if h.opt.AppendOnly {
 		// The client may not remove what a crash of this host left half-written.
@@ -161,13 +161,13 @@ func (s *storage) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	name, _, _ := strings.Cut(strings.TrimPrefix(r.URL.Path, vaultRoute), "/")
 	server, err := s.vault(name)
 	if err != nil {
-		objects.WriteError(w, err)
+		objectservice.WriteError(w, err)
 		return
 	}
 	http.StripPrefix(vaultRoute+name, server).ServeHTTP(w, r)
 }
 
-func (s *storage) vault(name string) (*objects.Server, error) {
+func (s *storage) vault(name string) (*objectservice.Server, error) {
 	if err := checkVault(name); err != nil {
 		return nil, hint.Errorf(fs.ErrInvalid, "%v", err)
 	}
@@ -186,7 +186,7 @@ func (s *storage) vault(name string) (*objects.Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.vaults[name] = vault{store, objects.NewServer(store, s.opt)}
+	s.vaults[name] = vault{store, objectservice.NewServer(store, s.opt)}
 	return s.vaults[name].server, nil
 }
 

@@ -126,7 +126,7 @@ func TestClientsAreKeptApart(t *testing.T) {
 	check(t, errors.Join(v.Delete(t.Context(), "secret"), v.put("secret", []byte("other"))))
 
 	// A client of its own making skips the checks in ours.
-	transport := objects.NewTransport(must(w.joinWith(snoop, JoinOptions{})).redial)
+	transport := objectservice.NewTransport(must(w.joinWith(snoop, JoinOptions{})).redial)
 	defer transport.Close()
 	theirs := filepath.Base(w.dirOf(owner))
 	for _, target := range []string{

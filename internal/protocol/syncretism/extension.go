@@ -58,7 +58,7 @@ func (c *Client) askForVault(conn *wire.Conn, remote string) (writable bool, err
 	case len(answer) == 0 || answer[0] > answerWritable:
 		return false, hint.Errorf(errors.ErrUnsupported, "%s gave an answer that this version of Quire does not know", c.address)
 	case answer[0] == answerRefused:
-		return false, hint.With(hint.Errorf(backend.ErrDenied, "%s refused: %s", c.address, objects.Printable(string(answer[1:]))),
+		return false, hint.With(hint.Errorf(backend.ErrDenied, "%s refused: %s", c.address, objectservice.Printable(string(answer[1:]))),
 			"the URL needs the vault's absolute path on the server, inside the ROOT that it serves")
 	}
 	return answer[0] == answerWritable, nil
@@ -79,6 +79,6 @@ func (s *Server) serveVault(ctx context.Context, conn *wire.Conn, dir string) er
 	if err := conn.SendNow(answer); err != nil {
 		return err
 	}
-	objects.ServeConn(ctx, conn.Stream(), service)
+	objectservice.ServeConn(ctx, conn.Stream(), service)
 	return nil
 }

@@ -10,7 +10,6 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/local"
 	"github.com/quire-backup/quire/internal/protocol/objectservice"
-	"github.com/quire-backup/quire/internal/served"
 )
 
 const (
@@ -23,7 +22,7 @@ const (
 // vaults has one object service for each directory in use.
 type vaults struct {
 	root    servedRoot
-	options objects.ServerOptions
+	options objectservice.ServerOptions
 
 	mu    sync.Mutex
 	byDir map[string]*vault
@@ -31,14 +30,14 @@ type vaults struct {
 
 type vault struct {
 	store   backend.Backend
-	service *objects.Server
+	service *objectservice.Server
 	users   int
 	// expiry is set while there are no users.
 	expiry *time.Timer
 }
 
 func newVaults(root servedRoot, writable bool) *vaults {
-	options := objects.ServerOptions{ReadOnly: !writable, Buffers: objects.NewBuffers(vaultMemory, "")}
+	options := objectservice.ServerOptions{ReadOnly: !writable, Buffers: objectservice.NewBuffers(vaultMemory, "")}
 	return &vaults{root: root, options: options, byDir: map[string]*vault{}}
 }
 
@@ -53,7 +52,7 @@ func (vs *vaults) open(ctx context.Context, requested string) (service http.Hand
 	}
 	vs.mu.Lock()
 	defer vs.mu.Unlock()
-	if v := vs.byDir[dir]; v != nil && v.users == 0 && served.Failed(ctx, v.store) {
+	if v := vs.byDir[dir]; v != nil && v.users == 0 && objectservice.StoreFailed(ctx, v.store) {
 		vs.drop(dir)
 	}
 	v := vs.byDir[dir]
@@ -62,7 +61,7 @@ func (vs *vaults) open(ctx context.Context, requested string) (service http.Hand
 		if err != nil {
 			return nil, nil, err
 		}
-		v = &vault{store: store, service: objects.NewServer(confined{store, vs.root, dir}, vs.options)}
+		v = &vault{store: store, service: objectservice.NewServer(confined{store, vs.root, dir}, vs.options)}
 		vs.byDir[dir] = v
 	}
 	v.users++

@@ -31,7 +31,7 @@ func FuzzAddress(f *testing.F) {
 		if prefix, err := bucket.NewPrefix(name, rest); err == nil {
 			key, _ := prefix.Key("a")
 			back, ok := prefix.Name(key, "")
-			if !ok || back != "a" || path.Clean("/"+key) != "/"+key || len(prefix)+objname.MaxLen > 1000 || strings.ContainsAny(key, "\\\r\n\x00") {
+			if !ok || back != "a" || path.Clean("/"+key) != "/"+key || len(prefix)+contract.MaxName > 1000 || strings.ContainsAny(key, "\\\r\n\x00") {
 				t.Errorf("the prefix %q was accepted", prefix)
 			}
 		}

@@ -18,7 +18,7 @@ import (
 )
 
 // maxPrefix leaves room for a slash and the longest name within B2's 1000 bytes.
-const maxPrefix = 1000 - 1 - objname.MaxLen
+const maxPrefix = 1000 - 1 - contract.MaxName
 
 // ParseURL splits scheme://bucket/prefix?key=value, allowing only the given keys.
 // Its errors never repeat a value, which might be a secret in the wrong place.
@@ -86,7 +86,7 @@ func NewPrefix(bucket, prefix string) (Prefix, error) {
 }
 
 // Key returns the key of an object, if its name is valid.
-func (p Prefix) Key(name string) (string, error) { return string(p) + name, objname.Check(name) }
+func (p Prefix) Key(name string) (string, error) { return string(p) + name, contract.CheckName(name) }
 
 // Name returns the name of the object with the given key, if it starts with prefix.
 // The empty object by which a web console marks the vault's folder has none.

@@ -82,7 +82,7 @@ func (r *Removal) Delete(ctx context.Context, names []string, find func(context.
 		var mu sync.Mutex
 		var doomed []Version
 		err := Each(ctx, batch, func(ctx context.Context, name string) error {
-			if err := objname.Check(name); err != nil {
+			if err := contract.CheckName(name); err != nil {
 				r.Fail(name, err)
 				return nil
 			}

@@ -1,6 +1,6 @@
-// Package transport is the HTTP client of the cloud backends. It counts requests, notices
+// Package httpclient is the HTTP client of the cloud backends. It counts requests, notices
 // stalls, applies bandwidth limits and marks the failures that are worth another attempt.
-package transport
+package httpclient
 
 import (
 	"context"

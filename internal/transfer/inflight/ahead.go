@@ -1,4 +1,4 @@
-package flow
+package inflight
 
 import (
 	"io"
@@ -27,7 +27,7 @@ func ReadAhead(src io.Reader) *Ahead {
 	go func() {
 		defer close(a.filled)
 		for a.err == nil {
-			b, n := buffer.Get(aheadSize), 0
+			b, n := bufpool.Get(aheadSize), 0
 			for n < len(b) && a.err == nil {
 				var read int
 				read, a.err = src.Read(b[n:])
@@ -46,7 +46,7 @@ func ReadAhead(src io.Reader) *Ahead {
 func (a *Ahead) refill() bool {
 	var open bool
 	for ; len(a.rest) == 0; a.rest = a.held {
-		buffer.Put(a.held)
+		bufpool.Put(a.held)
 		if a.held, open = <-a.filled; !open {
 			return false
 		}
@@ -81,6 +81,6 @@ func (a *Ahead) WriteTo(w io.Writer) (total int64, err error) {
 func (a *Ahead) Close() {
 	close(a.stop)
 	for b := range a.filled {
-		buffer.Put(b)
+		bufpool.Put(b)
 	}
 }

@@ -1,5 +1,5 @@
-// Package flow bounds the requests and the bytes that are in flight.
-package flow
+// Package inflight bounds the requests and the bytes that are in flight.
+package inflight
 
 import (
 	"cmp"

@@ -1,4 +1,4 @@
-package flow
+package inflight
 
 // Queue runs jobs one after another in the background, in the order they were added.
 // Only one goroutine may add to it.

@@ -27,7 +27,7 @@ func newBacklog(tempDir string) *backlog { return &backlog{sorter: spill.NewSort
 func (b *backlog) add(key []byte, n *node) error {
 	if b.encoder == nil {
 		b.encoder, b.decoder = gob.NewEncoder(&b.wire), gob.NewDecoder(&b.wire)
-		if err := b.encoder.Encode(&node{Entry: new(index.Entry)}); err != nil {
+		if err := b.encoder.Encode(&node{Entry: new(manifest.Entry)}); err != nil {
 			return err
 		}
 		if err := b.decoder.Decode(new(node)); err != nil {

@@ -43,7 +43,7 @@ func (o *occupant) ours() bool { return o.first.there.Links <= o.names }
 
 // compare settles the names that are to stay as they are, and leaves the rest in t.
 func (w *worker) compare(t *task) {
-	occupants := map[fsys.ID]*occupant{}
+	occupants := map[syscalls.ID]*occupant{}
 	t.nodes = slices.DeleteFunc(t.nodes, func(n *node) bool {
 		if err := w.look(n); err != nil {
 			w.fail(n.Entry, err)
@@ -134,7 +134,7 @@ func (w *worker) reasonToKeep(n *node, o *occupant) error {
 		return ErrDiffers
 	case w.DryRun && w.Delete:
 		// A real run would have emptied a directory by now.
-	case n.there.Kind == index.Directory && !w.isEmpty(n.Entry.Path):
+	case n.there.Kind == manifest.Directory && !w.isEmpty(n.Entry.Path):
 		return hint.With(ErrNotEmpty, "move it away, or add --delete to remove what it holds")
 	}
 	return nil
@@ -146,7 +146,7 @@ func (w *worker) isEmpty(path string) bool {
 		return false
 	}
 	defer dir.Close()
-	return dir.List(w.buffer(), func([]byte, index.Kind) error { return ErrNotEmpty }) == nil
+	return dir.List(w.buffer(), func([]byte, manifest.Kind) error { return ErrNotEmpty }) == nil
 }
 
 // holdsSame reports whether o differs from its entry in nothing but metadata.
@@ -159,10 +159,10 @@ func (w *worker) holdsSame(o *occupant) (bool, error) {
 	switch {
 	case err != nil:
 		return false, err
-	case e.Kind == index.Symlink:
+	case e.Kind == manifest.Symlink:
 		target, err := dir.Readlink(name)
 		return err == nil && target == e.Target, err
-	case e.Kind != index.File || e.Size == 0:
+	case e.Kind != manifest.File || e.Size == 0:
 		return true, nil
 	}
 	f, _, err := dir.OpenFile(name)
@@ -179,7 +179,7 @@ func (w *worker) holdsSame(o *occupant) (bool, error) {
 	return err == nil && sum == e.SHA256, err
 }
 
-func (w *worker) checksum(f fsys.File) (sum [sha256.Size]byte, err error) {
+func (w *worker) checksum(f syscalls.File) (sum [sha256.Size]byte, err error) {
 	hash, buf := sha256.New(), w.buffer()
 	for w.ctx.Err() == nil {
 		n, err := f.Read(buf)

@@ -17,30 +17,32 @@ type deleter struct {
 
 func (r *run) deleteExtras() {
 	d := new(deleter)
-	d.descent = r.newDescent(func(*index.Entry, error) { d.damaged = true })
+	d.descent = r.newDescent(func(*manifest.Entry, error) { d.damaged = true })
 	defer d.close()
 	top := d.entries.take()
 	if top == nil || top.Path != r.Root || !d.mayClear(top) || !d.topExists() {
 		return
 	}
-	if st, err := d.lstat(r.Root); err == nil && st.Kind == index.Directory {
+	if st, err := d.lstat(r.Root); err == nil && st.Kind == manifest.Directory {
 		d.clear(&st)
 	}
 }
 
 // mayClear reports whether a directory at e's place loses its extra files. If e is
 // something else they are all extra, but go only if e is going to replace the directory.
-func (d *deleter) mayClear(e *index.Entry) bool { return e.Kind == index.Directory || d.Overwrite }
+func (d *deleter) mayClear(e *manifest.Entry) bool {
+	return e.Kind == manifest.Directory || d.Overwrite
+}
 
 func (d *deleter) halted() bool { return d.damaged || d.ctx.Err() != nil }
 
 // clear removes what is extra below the current directory, and reports whether that was everything.
-func (d *deleter) clear(st *fsys.Stat) (empty bool) {
+func (d *deleter) clear(st *syscalls.Stat) (empty bool) {
 	if d.unlock(string(d.path), st) {
 		defer func() { _ = d.chmod(string(d.path), st.Mode) }()
 	}
 	// The kind of a subdirectory is Directory if the revision has its name, and Other if not.
-	subdirs := fsys.NewChildren(d.TempDir)
+	subdirs := syscalls.NewChildren(d.TempDir)
 	defer subdirs.Close()
 	empty = d.clearChildren(subdirs)
 	for sub, err := range subdirs.All() {
@@ -52,7 +54,7 @@ func (d *deleter) clear(st *fsys.Stat) (empty bool) {
 		for next, _ := d.entries.below(d.path); next != "" && next < name; next, _ = d.entries.below(d.path) {
 			d.entries.take()
 		}
-		d.inside(name, func() { empty = d.clearSubdir(st.Device, sub.Kind == fsys.Other) && empty })
+		d.inside(name, func() { empty = d.clearSubdir(st.Device, sub.Kind == syscalls.Other) && empty })
 	}
 	for next, _ := d.entries.below(d.path); next != "" && !d.halted(); next, _ = d.entries.below(d.path) {
 		d.entries.take()
@@ -60,11 +62,11 @@ func (d *deleter) clear(st *fsys.Stat) (empty bool) {
 	return empty
 }
 
-func (d *deleter) clearChildren(subdirs *fsys.Children) (empty bool) {
-	listing := fsys.NewChildren(d.TempDir)
+func (d *deleter) clearChildren(subdirs *syscalls.Children) (empty bool) {
+	listing := syscalls.NewChildren(d.TempDir)
 	defer listing.Close()
 	if err := d.list(d.locate(string(d.path)), listing.Add); err != nil {
-		d.report(&index.Entry{Path: string(d.path), Kind: index.Directory}, Failed, err)
+		d.report(&manifest.Entry{Path: string(d.path), Kind: manifest.Directory}, Failed, err)
 		return false
 	}
 	empty = true
@@ -76,8 +78,8 @@ func (d *deleter) clearChildren(subdirs *fsys.Children) (empty bool) {
 			empty = d.removeExtra(c.name, subdirs) && empty
 		case c.listed:
 			empty = false
-			if d.mayClear(c.entry) && (c.entry.Kind == index.Directory || d.isDir(c.entry.Path)) {
-				d.stopOn(subdirs.Add([]byte(c.name), index.Directory))
+			if d.mayClear(c.entry) && (c.entry.Kind == manifest.Directory || d.isDir(c.entry.Path)) {
+				d.stopOn(subdirs.Add([]byte(c.name), manifest.Directory))
 			}
 		}
 	}
@@ -86,36 +88,36 @@ func (d *deleter) clearChildren(subdirs *fsys.Children) (empty bool) {
 
 func (d *deleter) isDir(path string) bool {
 	st, err := d.lstat(path)
-	return err == nil && st.Kind == index.Directory
+	return err == nil && st.Kind == manifest.Directory
 }
 
 // removeExtra removes a child, or adds it to subdirs, and reports whether it did either.
-func (d *deleter) removeExtra(name string, subdirs *fsys.Children) bool {
+func (d *deleter) removeExtra(name string, subdirs *syscalls.Children) bool {
 	path := d.childPath(name)
 	st, err := d.lstat(path)
-	e := &index.Entry{Path: path, Kind: st.Kind}
+	e := &manifest.Entry{Path: path, Kind: st.Kind}
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return true
 	case err != nil:
 		d.fail(e, err)
 		return false
-	case d.Spare != nil && d.Spare(path, st.Kind == index.Directory):
+	case d.Spare != nil && d.Spare(path, st.Kind == manifest.Directory):
 		return false
-	case st.Kind == index.Directory:
-		d.stopOn(subdirs.Add([]byte(name), fsys.Other))
+	case st.Kind == manifest.Directory:
+		d.stopOn(subdirs.Add([]byte(name), syscalls.Other))
 		return true
 	}
-	return d.remove(e, fsys.Dir.Remove)
+	return d.remove(e, syscalls.Dir.Remove)
 }
 
 // clearSubdir clears the current directory, removes it if it is extra, and reports whether it is gone.
 func (d *deleter) clearSubdir(parentDevice uint64, extra bool) bool {
 	st, err := d.lstat(string(d.path))
-	if err != nil || st.Kind != index.Directory {
+	if err != nil || st.Kind != manifest.Directory {
 		return false
 	}
-	self := func() *index.Entry { return &index.Entry{Path: string(d.path), Kind: index.Directory} }
+	self := func() *manifest.Entry { return &manifest.Entry{Path: string(d.path), Kind: manifest.Directory} }
 	// A backup of one file system has a mount point as an empty directory. That is no
 	// reason to empty whatever is mounted there.
 	if next, _ := d.entries.below(d.path); next == "" && st.Device != parentDevice {
@@ -124,10 +126,10 @@ func (d *deleter) clearSubdir(parentDevice uint64, extra bool) bool {
 		}
 		return false
 	}
-	return d.clear(&st) && extra && d.remove(self(), fsys.Dir.RemoveDir)
+	return d.clear(&st) && extra && d.remove(self(), syscalls.Dir.RemoveDir)
 }
 
-func (d *deleter) remove(e *index.Entry, remove func(fsys.Dir, string) error) bool {
+func (d *deleter) remove(e *manifest.Entry, remove func(syscalls.Dir, string) error) bool {
 	dir, name, err := d.cursor.at(e.Path)
 	if err == nil && !d.DryRun {
 		err = remove(dir, name)

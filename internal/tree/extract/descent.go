@@ -19,10 +19,10 @@ type descent struct {
 	listBuf []byte
 }
 
-func (r *run) newDescent(bad func(*index.Entry, error)) *descent {
+func (r *run) newDescent(bad func(*manifest.Entry, error)) *descent {
 	return &descent{
 		run: r, entries: r.newStream(bad), cursor: cursor{run: r},
-		path: []byte(r.Root), listBuf: make([]byte, fsys.ListBuffer),
+		path: []byte(r.Root), listBuf: make([]byte, syscalls.ListBuffer),
 	}
 }
 
@@ -42,18 +42,18 @@ func (d *descent) inside(name string, visit func()) {
 	d.path = d.path[:length]
 }
 
-func (d *descent) childPath(name string) string { return index.Join(string(d.path), name) }
+func (d *descent) childPath(name string) string { return manifest.Join(string(d.path), name) }
 
-func (d *descent) lstat(path string) (fsys.Stat, error) {
+func (d *descent) lstat(path string) (syscalls.Stat, error) {
 	dir, name, err := d.cursor.at(path)
 	if err != nil {
-		return fsys.Stat{}, err
+		return syscalls.Stat{}, err
 	}
 	return dir.Lstat(name)
 }
 
 // list calls each for the children of the directory at located, relative to the base.
-func (d *descent) list(located string, each func(name []byte, kind index.Kind) error) error {
+func (d *descent) list(located string, each func(name []byte, kind manifest.Kind) error) error {
 	dir, err := d.base.OpenDir(located)
 	if err == nil {
 		defer dir.Close()
@@ -68,7 +68,7 @@ func (d *descent) list(located string, each func(name []byte, kind index.Kind) e
 // hasName reports whether the directory at located has a child in exactly this spelling.
 func (d *descent) hasName(located, name string) (bool, error) {
 	found := errors.New("found")
-	err := d.list(located, func(there []byte, _ index.Kind) error {
+	err := d.list(located, func(there []byte, _ manifest.Kind) error {
 		if string(there) == name {
 			return found
 		}
@@ -96,7 +96,7 @@ func (d *descent) topExists() bool {
 }
 
 // unlock lets us list and change a directory of ours, and reports whether that changed its mode.
-func (d *descent) unlock(path string, st *fsys.Stat) bool {
+func (d *descent) unlock(path string, st *syscalls.Stat) bool {
 	if d.DryRun || d.user.root || st.Mode&0o700 == 0o700 {
 		return false
 	}

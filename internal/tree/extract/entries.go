@@ -12,18 +12,18 @@ import (
 // stream reads a job's entries one ahead, and lets through only those that are well formed.
 type stream struct {
 	run  *run
-	pull func() (*index.Entry, error, bool)
+	pull func() (*manifest.Entry, error, bool)
 	stop func()
 	// bad is told of damage, and of entries that are refused.
-	bad func(*index.Entry, error)
+	bad func(*manifest.Entry, error)
 
 	// next is nil at the end, and once the job has stopped.
-	next    *index.Entry
+	next    *manifest.Entry
 	last    string
 	started bool
 }
 
-func (r *run) newStream(bad func(*index.Entry, error)) *stream {
+func (r *run) newStream(bad func(*manifest.Entry, error)) *stream {
 	s := &stream{run: r, bad: bad}
 	s.pull, s.stop = iter.Pull2(r.Entries)
 	s.take()
@@ -31,7 +31,7 @@ func (r *run) newStream(bad func(*index.Entry, error)) *stream {
 }
 
 // take returns the next entry and reads the one after it.
-func (s *stream) take() *index.Entry {
+func (s *stream) take() *manifest.Entry {
 	taken := s.next
 	for s.next = nil; s.next == nil && s.run.ctx.Err() == nil; {
 		e, err, more := s.pull()
@@ -55,13 +55,13 @@ func (s *stream) take() *index.Entry {
 	return taken
 }
 
-func (s *stream) check(e *index.Entry) error {
+func (s *stream) check(e *manifest.Entry) error {
 	switch {
-	case fsys.CheckPath(e.Path) != nil || !index.Within(e.Path, s.run.Root):
+	case syscalls.CheckPath(e.Path) != nil || !manifest.Within(e.Path, s.run.Root):
 		return fmt.Errorf("the path %q leads outside the tree that is being restored", e.Path)
-	case s.started && index.Compare(s.last, e.Path) >= 0:
+	case s.started && manifest.Compare(s.last, e.Path) >= 0:
 		return fmt.Errorf("the index has %q twice or out of order", e.Path)
-	case e.Kind < index.File || e.Kind > index.BlockDevice:
+	case e.Kind < manifest.File || e.Kind > manifest.BlockDevice:
 		return fmt.Errorf("its kind, %d, is unknown to this version of Quire", e.Kind)
 	}
 	return nil
@@ -88,13 +88,13 @@ func (s *stream) below(dir []byte) (name string, isChild bool) {
 type child struct {
 	name string
 	// entry is nil if the name is only on the target.
-	entry *index.Entry
+	entry *manifest.Entry
 	// listed says that the target has the name in exactly this spelling.
 	listed bool
 }
 
 // merge takes the entries that are children of dir, and pairs them with the target's names.
-func (s *stream) merge(dir []byte, listing *fsys.Children) iter.Seq[child] {
+func (s *stream) merge(dir []byte, listing *syscalls.Children) iter.Seq[child] {
 	return func(yield func(child) bool) {
 		for there, err := range listing.All() {
 			if s.run.stopOn(err); s.run.ctx.Err() != nil {

@@ -2,29 +2,11 @@
 package extract
 
 import (
-	"context"
-	"io"
 	"iter"
 
+	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
-
-// Fetcher gives the contents of files.
-type Fetcher interface {
-	// Fetch starts fetching files and returns at once. Batches share one bounded buffer
-	// that is filled in the order of these calls, so call it from one goroutine, and
-	// start reading batches in that order too.
-	Fetch(ctx context.Context, files []*index.Entry) Batch
-}
-
-// Batch yields the contents of the files of one Fetch, in order.
-type Batch interface {
-	// Next writes the next file's contents to w and checks their size and SHA-256.
-	// After an error the bytes written are worthless, and Next moves on to the next file.
-	Next(w io.Writer) error
-	// Close releases the batch, read or not.
-	Close()
-}
 
 // Outcome says what became of one path.
 type Outcome uint8
@@ -50,8 +32,8 @@ type Job struct {
 	// directories that lead to an entry come before it. It can be ranged over again.
 	// An error that comes with an entry is damage at that place in the index: the entry is
 	// reported as Failed and nothing more is deleted. An error alone ends the job.
-	Entries  iter.Seq2[*index.Entry, error]
-	Contents Fetcher
+	Entries  iter.Seq2[*manifest.Entry, error]
+	Contents layout.Fetcher
 
 	Overwrite, Delete, DryRun bool
 	// Spare reports whether Delete must leave a path (as Entry.Path) that Entries did not
@@ -62,7 +44,7 @@ type Job struct {
 	// Report is told each path's outcome, from any goroutine. For Deleted, only the entry's
 	// Path and Kind are set. If it returns an error, the job stops with that error.
 	// Kept and Failed come with the reason. Directories are reported last.
-	Report func(e *index.Entry, outcome Outcome, err error) error
+	Report func(e *manifest.Entry, outcome Outcome, err error) error
 	// Wrote is told of contents as they are written, from any goroutine. It may be nil.
 	Wrote func(bytes int64)
 	// TempDir is where the names of a huge directory are sorted, encrypted.

@@ -21,6 +21,7 @@ import (
 
 	"github.com/quire-backup/quire/internal/dev/testtree"
 	"github.com/quire-backup/quire/internal/tree/scan"
+	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
@@ -51,39 +52,39 @@ func scratch(t tester, nodes ...string) string {
 	t.Helper()
 	parent, err := os.MkdirTemp("", "quire-extract-")
 	must(t, err)
-	t.Cleanup(func() { must(t, tree.Remove(parent)) })
+	t.Cleanup(func() { must(t, testtree.Remove(parent)) })
 	dir := filepath.Join(parent, "tree")
 	if nodes != nil {
-		must(t, tree.Write(dir, nodes...))
+		must(t, testtree.Write(dir, nodes...))
 	}
 	return dir
 }
 
-func snapshot(t tester, dir string) tree.Tree {
+func snapshot(t tester, dir string) testtree.Tree {
 	t.Helper()
-	got, err := tree.Snapshot(dir)
+	got, err := testtree.Snapshot(dir)
 	must(t, err)
 	return got
 }
 
-func wantTree(t tester, want tree.Tree, dir string, except ...tree.Aspect) {
+func wantTree(t tester, want testtree.Tree, dir string, except ...testtree.Aspect) {
 	t.Helper()
-	if diff := tree.Diff(want, snapshot(t, dir), except...); len(diff) > 0 {
+	if diff := testtree.Diff(want, snapshot(t, dir), except...); len(diff) > 0 {
 		t.Fatalf("%s", strings.Join(diff, "\n"))
 	}
 }
 
-// wantNodes checks that dir holds these nodes, as tree.Write takes them, and no others.
+// wantNodes checks that dir holds these nodes, as testtree.Write takes them, and no others.
 func wantNodes(t tester, dir string, nodes ...string) {
 	t.Helper()
-	wantTree(t, snapshot(t, scratch(t, nodes...)), dir, tree.Times, tree.Modes, tree.Owners)
+	wantTree(t, snapshot(t, scratch(t, nodes...)), dir, testtree.Times, testtree.Modes, testtree.Owners)
 }
 
 var errDamaged = errors.New("damaged")
 
 // revision stands in for a vault.
 type revision struct {
-	entries  []*index.Entry
+	entries  []*manifest.Entry
 	contents map[string][]byte
 	// lost is the paths whose entries are reported as damaged.
 	lost []string
@@ -102,14 +103,14 @@ func record(t tester, dir string) *revision {
 	for item, err := range source.Walk(t.Context()) {
 		must(t, err)
 		must(t, item.Err, item.ReadXattrs())
-		if item.Kind == index.File {
+		if item.Kind == manifest.File {
 			f, err := item.Open()
 			must(t, err)
 			data, err := io.ReadAll(f)
 			must(t, err, f.Close())
 			rev.contents[item.Path], item.SHA256 = data, sha256.Sum256(data)
 		}
-		if item.Kind != index.Directory && item.Identity.Links > 1 {
+		if item.Kind != manifest.Directory && item.Identity.Links > 1 {
 			if groups[item.Identity.Inode] == "" {
 				groups[item.Identity.Inode] = item.Path
 			}
@@ -120,30 +121,30 @@ func record(t tester, dir string) *revision {
 	return rev
 }
 
-func (r *revision) entry(path string) *index.Entry {
-	return r.entries[slices.IndexFunc(r.entries, func(e *index.Entry) bool { return e.Path == path })]
+func (r *revision) entry(path string) *manifest.Entry {
+	return r.entries[slices.IndexFunc(r.entries, func(e *manifest.Entry) bool { return e.Path == path })]
 }
 
 func (r *revision) drop(paths ...string) {
-	r.entries = slices.DeleteFunc(r.entries, func(e *index.Entry) bool { return slices.Contains(paths, e.Path) })
+	r.entries = slices.DeleteFunc(r.entries, func(e *manifest.Entry) bool { return slices.Contains(paths, e.Path) })
 }
 
-func (r *revision) below(root string) iter.Seq2[*index.Entry, error] {
-	return func(yield func(*index.Entry, error) bool) {
-		var reused index.Entry
+func (r *revision) below(root string) iter.Seq2[*manifest.Entry, error] {
+	return func(yield func(*manifest.Entry, error) bool) {
+		var reused manifest.Entry
 		for _, e := range r.entries {
 			var err error
 			if slices.Contains(r.lost, e.Path) {
 				err = errDamaged
 			}
-			if reused = *e; index.Within(e.Path, root) && !yield(&reused, err) {
+			if reused = *e; manifest.Within(e.Path, root) && !yield(&reused, err) {
 				return
 			}
 		}
 	}
 }
 
-func (r *revision) Fetch(_ context.Context, files []*index.Entry) Batch {
+func (r *revision) Fetch(_ context.Context, files []*manifest.Entry) layout.Fetched {
 	for _, e := range files {
 		r.fetched = append(r.fetched, e.Path)
 	}
@@ -153,7 +154,7 @@ func (r *revision) Fetch(_ context.Context, files []*index.Entry) Batch {
 
 type memoryBatch struct {
 	*revision
-	files []*index.Entry
+	files []*manifest.Entry
 }
 
 func (b *memoryBatch) Close() { b.open.Done() }
@@ -191,7 +192,7 @@ func (r *revision) try(ctx context.Context, job Job) result {
 	if job.Entries == nil {
 		job.Entries = r.below(job.Root)
 	}
-	job.Report = func(e *index.Entry, outcome Outcome, err error) error {
+	job.Report = func(e *manifest.Entry, outcome Outcome, err error) error {
 		mu.Lock()
 		defer mu.Unlock()
 		res.paths[outcome], res.reasons[e.Path] = append(res.paths[outcome], e.Path), err
@@ -245,7 +246,7 @@ func lstat(t tester, elements ...string) fs.FileInfo {
 // unprivileged reports whether the test should go on in this process.
 func unprivileged(t *testing.T) bool {
 	t.Helper()
-	here, err := tree.Unprivileged(t.Name())
+	here, err := testtree.Unprivileged(t.Name())
 	must(t, err)
 	return here
 }

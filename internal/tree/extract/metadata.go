@@ -39,7 +39,7 @@ func because(what string, err error) error {
 
 // owner returns the owner that e gets. Only root can give files away, and others
 // can choose only among their own groups.
-func (u *user) owner(e *index.Entry, st *fsys.Stat) (uid, gid uint32) {
+func (u *user) owner(e *manifest.Entry, st *syscalls.Stat) (uid, gid uint32) {
 	switch {
 	case u.root:
 		return e.UID, e.GID
@@ -50,24 +50,24 @@ func (u *user) owner(e *index.Entry, st *fsys.Stat) (uid, gid uint32) {
 }
 
 // hasMode reports whether st has e's mode, as far as this system has modes.
-func hasMode(e *index.Entry, st *fsys.Stat) bool {
+func hasMode(e *manifest.Entry, st *syscalls.Stat) bool {
 	switch {
-	case e.Kind == index.Symlink && !fsys.SymlinkModes:
+	case e.Kind == manifest.Symlink && !syscalls.SymlinkModes:
 		return true
 	case runtime.GOOS == "windows":
-		return e.Kind != index.File || e.Mode&0o200 == st.Mode&0o200
+		return e.Kind != manifest.File || e.Mode&0o200 == st.Mode&0o200
 	}
 	return e.Mode == st.Mode
 }
 
 // matches reports whether apply would find nothing to change.
-func (u *user) matches(n fsys.Node, e *index.Entry, st *fsys.Stat) bool {
+func (u *user) matches(n syscalls.Node, e *manifest.Entry, st *syscalls.Stat) bool {
 	if uid, gid := u.owner(e, st); uid != st.UID || gid != st.GID || st.Mtime != e.Mtime || !hasMode(e, st) {
 		return false
 	}
 	have, err := n.Xattrs()
 	set, remove := xattrChanges(have, e.Xattrs)
-	return err == nil && len(remove) == 0 && !slices.ContainsFunc(set, func(x index.Xattr) bool { return !u.mayLack(x.Name) })
+	return err == nil && len(remove) == 0 && !slices.ContainsFunc(set, func(x manifest.Xattr) bool { return !u.mayLack(x.Name) })
 }
 
 // apply gives n, which st describes, the metadata of e. It does all that it can, and
@@ -75,7 +75,7 @@ func (u *user) matches(n fsys.Node, e *index.Entry, st *fsys.Stat) bool {
 //
 // The order matters: a new owner clears setuid bits and capabilities, attributes need
 // write permission, and an access list changes the mode.
-func (u *user) apply(n fsys.Node, e *index.Entry, st *fsys.Stat, used bool) error {
+func (u *user) apply(n syscalls.Node, e *manifest.Entry, st *syscalls.Stat, used bool) error {
 	var ownerErr, xattrErr, timeErr, modeErr error
 	mode, modeRight := e.Mode, hasMode(e, st)
 	if uid, gid := u.owner(e, st); uid != st.UID || gid != st.GID {
@@ -93,13 +93,13 @@ func (u *user) apply(n fsys.Node, e *index.Entry, st *fsys.Stat, used bool) erro
 	if st.Mtime != e.Mtime {
 		timeErr = because("its time cannot be set", n.SetMtime(e.Mtime))
 	}
-	if !modeRight && (e.Kind != index.Symlink || fsys.SymlinkModes) {
+	if !modeRight && (e.Kind != manifest.Symlink || syscalls.SymlinkModes) {
 		modeErr = because("its mode cannot be set", n.Chmod(mode))
 	}
 	return cmp.Or(ownerErr, modeErr, timeErr, xattrErr)
 }
 
-func (u *user) applyXattrs(n fsys.Node, e *index.Entry, st *fsys.Stat) (touched bool, first error) {
+func (u *user) applyXattrs(n syscalls.Node, e *manifest.Entry, st *syscalls.Stat) (touched bool, first error) {
 	// Even a node's owner needs its permission to read and write attributes.
 	try := func(call func() error) error {
 		err := call()
@@ -109,7 +109,7 @@ func (u *user) applyXattrs(n fsys.Node, e *index.Entry, st *fsys.Stat) (touched 
 		}
 		return err
 	}
-	var have []index.Xattr
+	var have []manifest.Xattr
 	first = because("its extended attributes cannot be read", try(func() (err error) {
 		have, err = n.Xattrs()
 		return err
@@ -130,14 +130,14 @@ func (u *user) applyXattrs(n fsys.Node, e *index.Entry, st *fsys.Stat) (touched 
 	return touched, first
 }
 
-func xattrChanges(have, want []index.Xattr) (set []index.Xattr, remove []string) {
+func xattrChanges(have, want []manifest.Xattr) (set []manifest.Xattr, remove []string) {
 	for _, attr := range want {
 		if !slices.Contains(have, attr) {
 			set = append(set, attr)
 		}
 	}
 	for _, attr := range have {
-		wanted := slices.ContainsFunc(want, func(w index.Xattr) bool { return w.Name == attr.Name })
+		wanted := slices.ContainsFunc(want, func(w manifest.Xattr) bool { return w.Name == attr.Name })
 		if !wanted && !isLabel(attr.Name) {
 			remove = append(remove, attr.Name)
 		}
@@ -161,7 +161,7 @@ func (u *user) mayLack(name string) bool {
 }
 
 // givesACL reports whether new files in a directory may inherit an access list from it.
-func givesACL(dir fsys.Node) bool {
+func givesACL(dir syscalls.Node) bool {
 	attrs, err := dir.Xattrs()
-	return err != nil || slices.ContainsFunc(attrs, func(x index.Xattr) bool { return x.Name == "system.posix_acl_default" })
+	return err != nil || slices.ContainsFunc(attrs, func(x manifest.Xattr) bool { return x.Name == "system.posix_acl_default" })
 }

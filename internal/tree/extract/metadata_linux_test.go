@@ -31,7 +31,7 @@ func TestAccessListsAreRestoredAndNeverInherited(t *testing.T) {
 func TestAnAttributeThatCannotBeSetCostsOnlyItself(t *testing.T) {
 	source, dest := scratch(t, "file", "next"), scratch(t)
 	rev := record(t, source)
-	rev.entry("file").Xattrs = []index.Xattr{{Name: "user.huge", Value: strings.Repeat("x", 70_000)}}
+	rev.entry("file").Xattrs = []manifest.Xattr{{Name: "user.huge", Value: strings.Repeat("x", 70_000)}}
 	res := rev.restore(t, Job{Dest: dest}, "file")
 	if got := res.reasons["file"].Error(); !strings.HasPrefix(got, `restored, but its extended attribute "user.huge"`) {
 		t.Error(got)

@@ -44,7 +44,7 @@ func TestMountPointsAreNeitherEnteredNorEmptied(t *testing.T) {
 	dest := scratch(t, "file")
 	for _, name := range []string{"known", "extra"} {
 		mountTmpfs(t, filepath.Join(dest, name), "")
-		must(t, tree.Write(dest, name+"/precious"))
+		must(t, testtree.Write(dest, name+"/precious"))
 	}
 	source, err := scan.Open(dest, scan.Options{OneFileSystem: true})
 	must(t, err)

@@ -4,6 +4,7 @@ import (
 	"runtime"
 	"sync"
 
+	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
@@ -26,17 +27,17 @@ type task struct {
 	incomplete error
 }
 
-func (t *task) entry() *index.Entry { return t.nodes[0].Entry }
+func (t *task) entry() *manifest.Entry { return t.nodes[0].Entry }
 
 func (t *task) needsContents() bool {
-	return len(t.nodes) > 0 && t.source == nil && t.entry().Kind == index.File
+	return len(t.nodes) > 0 && t.source == nil && t.entry().Kind == manifest.File
 }
 
 type batch struct {
 	tasks []*task
 	// compared is closed once tasks hold only what is still to be written.
 	compared chan struct{}
-	contents Batch
+	contents layout.Fetched
 }
 
 // pipeline takes batches through three stages: compare with what is there, start fetching
@@ -83,7 +84,7 @@ func (p *pipeline) work(batches <-chan *batch, do func(*worker, *batch)) {
 }
 
 func (p *pipeline) fetch(b *batch) {
-	var files []*index.Entry
+	var files []*manifest.Entry
 	for _, t := range b.tasks {
 		if t.needsContents() {
 			files = append(files, t.entry())

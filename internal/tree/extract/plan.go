@@ -14,20 +14,20 @@ import (
 
 // node is an entry on its way to the target. The exported fields survive a backlog.
 type node struct {
-	Entry *index.Entry
+	Entry *manifest.Entry
 	// Listed says that the target had the name, in exactly this spelling.
 	Listed bool
 	// Inherits says that its directory gives new files an access list.
 	Inherits bool
 
 	// there is what has the name now, if Listed.
-	there *fsys.Stat
+	there *syscalls.Stat
 	// lack is what will be missing even if it is written.
 	lack error
 }
 
 // dirState is what became of a directory, and so what becomes of the entries below it.
-type dirState = index.Kind
+type dirState = manifest.Kind
 
 const (
 	dirCreated dirState = iota // or, in a dry run, would have been
@@ -53,7 +53,7 @@ type planner struct {
 
 func (r *run) writeTree() {
 	p := &planner{
-		descent:  r.newDescent(func(e *index.Entry, err error) { r.report(e, Failed, err) }),
+		descent:  r.newDescent(func(e *manifest.Entry, err error) { r.report(e, Failed, err) }),
 		pipeline: r.startPipeline(), linked: newBacklog(r.TempDir), dirs: newBacklog(r.TempDir),
 	}
 	defer p.close()
@@ -82,18 +82,18 @@ func (p *planner) planTop() {
 		}
 		inherits = givesACL(p.base.Node("."))
 	}
-	top := &node{Entry: &index.Entry{Path: p.Root, Kind: index.Directory}, Listed: p.topExists(), Inherits: inherits}
+	top := &node{Entry: &manifest.Entry{Path: p.Root, Kind: manifest.Directory}, Listed: p.topExists(), Inherits: inherits}
 	if p.entries.next.Path != p.Root {
 		p.visit(p.makeDir(top, false))
 		return
 	}
-	if top.Entry = p.entries.take(); top.Entry.Kind == index.Directory {
+	if top.Entry = p.entries.take(); top.Entry.Kind == manifest.Directory {
 		p.visit(p.makeDir(top, true))
 		return
 	}
 	// Beside Dest, only the temporary files for Dest itself are ours to remove.
 	if p.hasBase && !p.DryRun {
-		_ = p.list(".", func(name []byte, _ index.Kind) error {
+		_ = p.list(".", func(name []byte, _ manifest.Kind) error {
 			if isTemp(string(name)) && strings.HasPrefix(string(name), tempPrefix(p.top)) {
 				_ = p.base.Remove(string(name))
 			}
@@ -108,16 +108,16 @@ func (p *planner) planTop() {
 	p.visit(dirFailed)
 }
 
-func (p *planner) checkName(e *index.Entry) error {
-	if _, name := index.Split(p.locate(e.Path)); name != "." {
-		return fsys.CheckName(name)
+func (p *planner) checkName(e *manifest.Entry) error {
+	if _, name := manifest.Split(p.locate(e.Path)); name != "." {
+		return syscalls.CheckName(name)
 	}
 	return nil
 }
 
 // visit plans everything below the current directory.
 func (p *planner) visit(state dirState) {
-	subdirs := fsys.NewChildren(p.TempDir)
+	subdirs := syscalls.NewChildren(p.TempDir)
 	defer subdirs.Close()
 	state = p.planChildren(state, subdirs)
 	for sub, err := range subdirs.All() {
@@ -141,7 +141,7 @@ func (p *planner) visitOrphans(state dirState, before string) {
 		}
 		inner := state
 		if state == dirFound || state == dirCreated {
-			n := &node{Entry: &index.Entry{Path: p.childPath(name), Kind: index.Directory}}
+			n := &node{Entry: &manifest.Entry{Path: p.childPath(name), Kind: manifest.Directory}}
 			n.Listed, _ = p.hasName(p.locate(string(p.path)), name)
 			inner = p.makeDir(n, false)
 		}
@@ -151,12 +151,12 @@ func (p *planner) visitOrphans(state dirState, before string) {
 
 // planChildren plans the current directory's children and adds the directories among them
 // to subdirs. It returns state, unless the directory turns out to be unusable.
-func (p *planner) planChildren(state dirState, subdirs *fsys.Children) dirState {
-	listing := fsys.NewChildren(p.TempDir)
+func (p *planner) planChildren(state dirState, subdirs *syscalls.Children) dirState {
+	listing := syscalls.NewChildren(p.TempDir)
 	defer listing.Close()
 	if state == dirFound {
 		if err := p.list(p.locate(string(p.path)), listing.Add); err != nil {
-			p.report(&index.Entry{Path: string(p.path), Kind: index.Directory}, Failed, err)
+			p.report(&manifest.Entry{Path: string(p.path), Kind: manifest.Directory}, Failed, err)
 			state = dirFailed
 		}
 	}
@@ -172,7 +172,7 @@ func (p *planner) planChildren(state dirState, subdirs *fsys.Children) dirState 
 			continue
 		}
 		inner := p.planChild(&node{Entry: c.entry, Listed: c.listed, Inherits: inherits}, state)
-		if c.entry.Kind == index.Directory {
+		if c.entry.Kind == manifest.Directory {
 			p.stopOn(subdirs.Add([]byte(c.name), inner))
 		}
 	}
@@ -181,20 +181,20 @@ func (p *planner) planChildren(state dirState, subdirs *fsys.Children) dirState 
 
 func (p *planner) planChild(n *node, parent dirState) dirState {
 	e := n.Entry
-	_, name := index.Split(e.Path)
-	switch illegal := fsys.CheckName(name); {
+	_, name := manifest.Split(e.Path)
+	switch illegal := syscalls.CheckName(name); {
 	case parent == dirKept:
 		p.report(e, Kept, errParentKept)
 	case parent == dirFailed:
 		p.report(e, Failed, errParentFailed)
-	case e.Kind == index.Directory:
+	case e.Kind == manifest.Directory:
 		return p.makeDir(n, true)
 	case illegal != nil:
 		p.report(e, Failed, illegal)
 	case e.LinkGroup != "":
 		// Groups come out near their first members' order, which is that of their contents.
 		// A group's name is only a key: a carried one starts with '/' and is nobody's path.
-		dir, first := index.Split(e.LinkGroup)
+		dir, first := manifest.Split(e.LinkGroup)
 		p.count++
 		p.stopOn(p.linked.add(binary.BigEndian.AppendUint64([]byte(dir+"\x00"+first+"\x00"), p.count), n))
 	default:
@@ -244,7 +244,7 @@ func (p *planner) placeDir(n *node, known bool) (dirState, error) {
 		switch st, err := dir.Lstat(name); {
 		case err != nil:
 			return dirFailed, err
-		case st.Kind == index.Directory:
+		case st.Kind == manifest.Directory:
 			p.unlock(path, &st)
 			p.noteDisk(p.locate(path), st.Device)
 			return dirFound, nil
@@ -290,7 +290,7 @@ func (p *planner) planLinks() {
 	flush()
 }
 
-func sameContents(a, b *index.Entry) bool {
+func sameContents(a, b *manifest.Entry) bool {
 	return a.Kind == b.Kind && a.Size == b.Size && a.SHA256 == b.SHA256 &&
 		a.Target == b.Target && a.Major == b.Major && a.Minor == b.Minor
 }
@@ -311,13 +311,13 @@ func (p *planner) finishDirs() {
 	}
 }
 
-func (p *planner) finishDir(e *index.Entry) error {
+func (p *planner) finishDir(e *manifest.Entry) error {
 	dir, name, err := p.cursor.at(e.Path)
-	var st fsys.Stat
+	var st syscalls.Stat
 	if err == nil {
 		st, err = dir.Lstat(name)
 	}
-	if err == nil && st.Kind != index.Directory {
+	if err == nil && st.Kind != manifest.Directory {
 		err = ErrDiffers
 	}
 	if err != nil {

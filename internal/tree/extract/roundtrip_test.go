@@ -22,8 +22,8 @@ import (
 
 func roundTrip(t *rapid.T) {
 	source, dest := scratch(t), scratch(t)
-	opt := tree.Options{Nodes: rapid.IntRange(1, 40).Draw(t, "nodes"), MaxSize: 40_000}
-	must(t, tree.Build(source, rapid.Uint64().Draw(t, "seed"), opt))
+	opt := testtree.Options{Nodes: rapid.IntRange(1, 40).Draw(t, "nodes"), MaxSize: 40_000}
+	must(t, testtree.Build(source, rapid.Uint64().Draw(t, "seed"), opt))
 	want, rev := snapshot(t, source), record(t, source)
 
 	first := rev.restore(t, Job{Dest: dest})
@@ -36,7 +36,7 @@ func roundTrip(t *rapid.T) {
 	rev.wantFetched(t)
 	wantTree(t, want, dest)
 
-	log, err := tree.Edit(dest, rapid.Uint64().Draw(t, "edit seed"), rapid.IntRange(1, 10).Draw(t, "edits"), opt)
+	log, err := testtree.Edit(dest, rapid.Uint64().Draw(t, "edit seed"), rapid.IntRange(1, 10).Draw(t, "edits"), opt)
 	must(t, err)
 	t.Log(log)
 	edited := snapshot(t, dest)
@@ -86,7 +86,7 @@ func TestManyBatches(t *testing.T) {
 	for _, e := range rev.entries {
 		want.Add(e.Size)
 	}
-	if wrote.Load() != want.Load() || !slices.IsSortedFunc(rev.fetched, index.Compare) {
+	if wrote.Load() != want.Load() || !slices.IsSortedFunc(rev.fetched, manifest.Compare) {
 		t.Errorf("told of %d bytes, want %d, fetched in index order", wrote.Load(), want.Load())
 	}
 }
@@ -97,12 +97,12 @@ func TestTimesOverTheFileSystemsRange(t *testing.T) {
 	for _, year := range []int{-5000, 1600, 1901, 1969, 2263, 2440, 30000} {
 		when := time.Date(year, 12, 31, 23, 59, 59, 123_456_789, time.UTC)
 		for _, e := range rev.entries {
-			e.Mtime = index.TimeOf(when)
-			must(t, tree.SetMtime(filepath.Join(source, e.Path), when))
+			e.Mtime = manifest.TimeOf(when)
+			must(t, testtree.SetMtime(filepath.Join(source, e.Path), when))
 		}
 		rev.restore(t, Job{Dest: dest})
 		wantTree(t, snapshot(t, source), dest)
-		must(t, tree.Remove(dest))
+		must(t, testtree.Remove(dest))
 	}
 }
 
@@ -136,11 +136,11 @@ func TestNodesThatTheirOwnerCannotRead(t *testing.T) {
 	source, dest := scratch(t, "dir/sub/file", "dir/sub/hard == dir/sub/file"), scratch(t)
 	rev := record(t, source)
 	for _, e := range rev.entries {
-		e.Mode, e.Xattrs = 0, []index.Xattr{{Name: "user.a", Value: "1"}}
+		e.Mode, e.Xattrs = 0, []manifest.Xattr{{Name: "user.a", Value: "1"}}
 	}
 	rev.restore(t, Job{Dest: dest})
 	for _, e := range rev.entries {
-		e.Xattrs = []index.Xattr{{Name: "user.b", Value: "2"}}
+		e.Xattrs = []manifest.Xattr{{Name: "user.b", Value: "2"}}
 	}
 	rev.restore(t, Job{Dest: dest, Delete: true}).want(t, Written)
 	rev.wantFetched(t)
@@ -162,23 +162,23 @@ func TestWhatOnlyRootCanRestore(t *testing.T) {
 		return
 	}
 	rev, dest := record(t, scratch(t, "device", "theirs")), scratch(t)
-	*rev.entry("device") = index.Entry{Path: "device", Kind: index.CharDevice, Major: 60, Minor: 1}
+	*rev.entry("device") = manifest.Entry{Path: "device", Kind: manifest.CharDevice, Major: 60, Minor: 1}
 	theirs := rev.entry("theirs")
-	theirs.UID, theirs.GID, theirs.Xattrs = 12345, 12345, []index.Xattr{{Name: "trusted.a"}}
+	theirs.UID, theirs.GID, theirs.Xattrs = 12345, 12345, []manifest.Xattr{{Name: "trusted.a"}}
 	rev.restore(t, Job{Dest: dest}, "device").wantReason(t, "device", os.ErrPermission)
 	wantNodes(t, dest, "theirs")
 }
 
 func TestBacklogKeepsEveryField(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		entries := rapid.SliceOfN(rapid.Make[index.Entry](), 1, 3).Draw(t, "entries")
+		entries := rapid.SliceOfN(rapid.Make[manifest.Entry](), 1, 3).Draw(t, "entries")
 		b := newBacklog("")
 		defer b.close()
 		for i := range entries {
 			entries[i].Path += "\xff"
 			must(t, b.add([]byte{byte(9 - i)}, &node{Entry: &entries[i], Listed: true}))
 		}
-		var got []index.Entry
+		var got []manifest.Entry
 		for n, err := range b.all() {
 			must(t, err)
 			got = slices.Insert(got, 0, *n.Entry)

@@ -31,13 +31,13 @@ type run struct {
 
 	// base is Dest's parent, and top is Dest's name there. Everything is reached from
 	// base without following a symlink. A dry run may have no base.
-	base    fsys.Dir
+	base    syscalls.Dir
 	hasBase bool
 	top     string
 
 	user user
 	// disks has a directory on each file system that the job has entered.
-	disks map[uint64]fsys.Dir
+	disks map[uint64]syscalls.Dir
 	// renaming makes a check and a rename one step, on file systems that cannot.
 	renaming sync.Mutex
 }
@@ -45,7 +45,7 @@ type run struct {
 // Run writes the job's tree. It returns an error only if the job stopped early; what
 // became of each path goes to Report. When it returns nil, the tree is on disk.
 func Run(ctx context.Context, job Job) error {
-	r := &run{Job: job, user: currentUser(), disks: map[uint64]fsys.Dir{}}
+	r := &run{Job: job, user: currentUser(), disks: map[uint64]syscalls.Dir{}}
 	r.ctx, r.stop = context.WithCancelCause(ctx)
 	defer r.stop(nil)
 	if err := r.openBase(); err != nil {
@@ -83,7 +83,7 @@ func (r *run) openBase() error {
 			return err
 		}
 	}
-	base, err := fsys.Open(parent)
+	base, err := syscalls.Open(parent)
 	r.base, r.hasBase, r.top = base, err == nil, name
 	if r.DryRun && errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -126,7 +126,7 @@ func (r *run) flush() error {
 // locate returns where an entry goes, relative to base.
 func (r *run) locate(path string) string {
 	if r.Root == "" || path == r.Root {
-		return index.Join(r.top, path[len(r.Root):])
+		return manifest.Join(r.top, path[len(r.Root):])
 	}
 	return r.top + path[len(r.Root):]
 }
@@ -138,7 +138,7 @@ func (r *run) stopOn(err error) {
 }
 
 func (r *run) describeFatal(err error) error {
-	if fsys.IsFull(err) {
+	if syscalls.IsFull(err) {
 		return hint.With(hint.Errorf(err, "there is no space left for %s", r.Dest),
 			"free some space and run the same command again: it carries on where it stopped")
 	}
@@ -146,15 +146,15 @@ func (r *run) describeFatal(err error) error {
 }
 
 // report passes an outcome on. Once the job has stopped, failures are only its echo.
-func (r *run) report(e *index.Entry, outcome Outcome, err error) {
+func (r *run) report(e *manifest.Entry, outcome Outcome, err error) {
 	if r.ctx.Err() == nil && r.Report != nil {
 		r.stopOn(r.Report(e, outcome, err))
 	}
 }
 
 // fail reports an error of the target's, and stops the job if every file would meet it.
-func (r *run) fail(e *index.Entry, err error) {
-	if fsys.IsFull(err) || fsys.IsReadOnly(err) {
+func (r *run) fail(e *manifest.Entry, err error) {
+	if syscalls.IsFull(err) || syscalls.IsReadOnly(err) {
 		r.stop(r.describeFatal(err))
 	}
 	r.report(e, Failed, err)
@@ -162,7 +162,7 @@ func (r *run) fail(e *index.Entry, err error) {
 
 // done reports a path that is in place, with whatever of its metadata could not be set.
 // No such error stops the job: ext4 says "no space" of an attribute that is merely large.
-func (r *run) done(e *index.Entry, outcome Outcome, incomplete error) {
+func (r *run) done(e *manifest.Entry, outcome Outcome, incomplete error) {
 	if incomplete != nil {
 		outcome, incomplete = Failed, fmt.Errorf("restored, but %w", incomplete)
 	}
@@ -173,16 +173,16 @@ func (r *run) done(e *index.Entry, outcome Outcome, incomplete error) {
 type cursor struct {
 	run  *run
 	path string
-	dir  fsys.Dir
+	dir  syscalls.Dir
 }
 
 // at returns the directory of the entry at path, and its name there. The directory is
 // valid until the next call.
-func (c *cursor) at(path string) (fsys.Dir, string, error) {
+func (c *cursor) at(path string) (syscalls.Dir, string, error) {
 	if path == c.run.Root {
 		return c.run.base, c.run.top, nil
 	}
-	parent, name := index.Split(path)
+	parent, name := manifest.Split(path)
 	if located := c.run.locate(parent); located != c.path {
 		c.close()
 		dir, err := c.run.base.Reach(located)

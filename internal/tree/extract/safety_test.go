@@ -92,15 +92,15 @@ func TestMalformedEntriesAreRefused(t *testing.T) {
 	rev := record(t, scratch(t, "link -> ../out", "z"))
 	bad := []string{"..", "../out/x", "/x", "a//b", "a\x00", "link", "./y"}
 	for _, path := range bad {
-		rev.entries = append(rev.entries, &index.Entry{Path: path, Kind: index.FIFO})
+		rev.entries = append(rev.entries, &manifest.Entry{Path: path, Kind: manifest.FIFO})
 	}
-	rev.entries = append(rev.entries, &index.Entry{Path: "zz", Kind: 99})
+	rev.entries = append(rev.entries, &manifest.Entry{Path: "zz", Kind: 99})
 	bad = append(bad, "zz")
 	slices.Sort(bad)
 	dest := filepath.Join(top, "dest")
 	rev.restore(t, Job{Dest: dest}, bad...)
 
-	rev.entries = append(rev.entries[:3], &index.Entry{Path: "link/x", Kind: index.FIFO})
+	rev.entries = append(rev.entries[:3], &manifest.Entry{Path: "link/x", Kind: manifest.FIFO})
 	rev.restore(t, Job{Dest: dest, Overwrite: true}).want(t, Kept, "link", "link/x")
 	wantNodes(t, top, "out/", "dest/link -> ../out", "dest/z: z")
 }
@@ -131,7 +131,7 @@ func TestDamagedIndex(t *testing.T) {
 
 func TestAnErrorAloneIsFatalAndDeletesNothing(t *testing.T) {
 	rev, dest := record(t, scratch(t, "a", "b")), scratch(t, "a", "b")
-	res := rev.try(t.Context(), Job{Dest: dest, Delete: true, Entries: func(yield func(*index.Entry, error) bool) {
+	res := rev.try(t.Context(), Job{Dest: dest, Delete: true, Entries: func(yield func(*manifest.Entry, error) bool) {
 		_ = yield(rev.entry(""), nil) && yield(rev.entry("a"), nil) && yield(nil, errDamaged)
 	}})
 	if !errors.Is(res.err, errDamaged) {
@@ -143,7 +143,7 @@ func TestAnErrorAloneIsFatalAndDeletesNothing(t *testing.T) {
 func TestReportCanStopTheJob(t *testing.T) {
 	rev, dest := record(t, scratch(t, "a", "b")), scratch(t)
 	err := Run(t.Context(), Job{Dest: dest, Entries: rev.below(""), Contents: rev,
-		Report: func(*index.Entry, Outcome, error) error { return errDamaged }})
+		Report: func(*manifest.Entry, Outcome, error) error { return errDamaged }})
 	if !errors.Is(err, errDamaged) {
 		t.Errorf("got %v", err)
 	}
@@ -166,7 +166,7 @@ func TestAnInterruptedRestoreCarriesOn(t *testing.T) {
 	wantNodes(t, dest, "a")
 
 	// This is what a killed process leaves.
-	must(t, tree.Write(dest, tempName("b")))
+	must(t, testtree.Write(dest, tempName("b")))
 	rev.restore(t, Job{Dest: dest})
 	rev.wantFetched(t, "b", "c")
 	wantTree(t, snapshot(t, source), dest)
@@ -186,10 +186,10 @@ func TestOnlyOurOwnTemporaryFilesAreRemoved(t *testing.T) {
 // A file system that folds names shows it in one way: a name that was not in the listing is taken.
 func TestANameThatIsTakenButNotListedIsACollision(t *testing.T) {
 	rev, dest := record(t, scratch(t, "a", "b", "dir/inner", "file", "hard == a")), scratch(t)
-	res := rev.restore(t, Job{Dest: dest, Overwrite: true, Entries: func(yield func(*index.Entry, error) bool) {
+	res := rev.restore(t, Job{Dest: dest, Overwrite: true, Entries: func(yield func(*manifest.Entry, error) bool) {
 		for _, e := range rev.entries {
 			if e.Path == "b" {
-				must(t, tree.Write(dest, "dir/", "file: theirs", "hard: theirs"))
+				must(t, testtree.Write(dest, "dir/", "file: theirs", "hard: theirs"))
 			}
 			if !yield(e, nil) {
 				return

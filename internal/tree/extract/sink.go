@@ -20,7 +20,7 @@ var zeros [holeSize]byte
 // sink writes contents to a new file in large pieces, leaving holes if it is sparse.
 type sink struct {
 	ctx    context.Context
-	file   fsys.File
+	file   syscalls.File
 	sparse bool
 	wrote  func(int64)
 	buf    []byte
@@ -34,7 +34,7 @@ type sink struct {
 func (s *sink) Write(p []byte) (int, error) {
 	size := len(p)
 	for len(p) > 0 && s.err == nil {
-		if len(s.buf) == 0 && len(p) >= cap(s.buf) && (cap(s.buf) < disk.Step || disk.Aligned(p)) {
+		if len(s.buf) == 0 && len(p) >= cap(s.buf) && (cap(s.buf) < directio.Step || directio.Aligned(p)) {
 			// Whole blocks only, so that later pieces still start where a hole can.
 			n := len(p) - len(p)%holeSize
 			s.put(p[:n])

@@ -10,6 +10,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/bufpool"
 	"github.com/quire-backup/quire/internal/base/directio"
 	"github.com/quire-backup/quire/internal/tree/syscalls"
+	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
@@ -36,20 +37,20 @@ func (w *worker) writeBatch(b *batch) {
 
 // draft is a node under its temporary name.
 type draft struct {
-	dir        fsys.Dir
+	dir        syscalls.Dir
 	temp, name string
-	file       fsys.File
+	file       syscalls.File
 }
 
 // write makes a task's node under a temporary name, and gives it its real names only
 // when it is complete.
-func (w *worker) write(t *task, contents Batch) {
+func (w *worker) write(t *task, contents layout.Fetched) {
 	e, nodes := t.entry(), t.nodes
 	d, err := w.create(nodes[0], e)
 	for err != nil {
 		w.fail(nodes[0].Entry, err)
 		if nodes = nodes[1:]; len(nodes) == 0 {
-			if e.Kind == index.File {
+			if e.Kind == manifest.File {
 				_ = contents.Next(&sink{err: err})
 			}
 			return
@@ -58,12 +59,12 @@ func (w *worker) write(t *task, contents Batch) {
 	}
 
 	var incomplete, contentErr error
-	if e.Kind == index.File {
+	if e.Kind == manifest.File {
 		s := &sink{ctx: w.ctx, file: d.file, sparse: e.Sparse, wrote: w.Wrote, buf: w.buffer()[:0]}
-		if e.Size >= disk.Step {
-			s.buf = buffer.Get(disk.Step)[:0]
-			defer buffer.Put(s.buf)
-			s.buf = s.buf[:0:disk.Step]
+		if e.Size >= directio.Step {
+			s.buf = bufpool.Get(directio.Step)[:0]
+			defer bufpool.Put(s.buf)
+			s.buf = s.buf[:0:directio.Step]
 		}
 		if e.Sparse {
 			d.file.AllowHoles()
@@ -84,20 +85,20 @@ func (w *worker) write(t *task, contents Batch) {
 	w.publish(nodes[0], d, incomplete)
 }
 
-func (w *worker) create(n *node, e *index.Entry) (d draft, err error) {
+func (w *worker) create(n *node, e *manifest.Entry) (d draft, err error) {
 	if d.dir, d.name, err = w.cursor.at(n.Entry.Path); err != nil {
 		return d, err
 	}
 	d.temp = tempName(d.name)
 	switch e.Kind {
-	case index.File:
+	case manifest.File:
 		// Starting with the final mode saves a call, where that shows it to nobody too many.
 		mode := uint32(0o600)
 		if e.UID == w.user.uid && e.GID == w.user.gid && len(e.Xattrs) == 0 && !n.Inherits {
 			mode |= e.Mode & 0o777
 		}
 		d.file, err = d.dir.Create(d.temp, mode)
-	case index.Symlink:
+	case manifest.Symlink:
 		err = d.dir.Symlink(d.temp, e.Target)
 	default:
 		err = d.dir.Mknod(d.temp, e.Kind, e.Major, e.Minor)
@@ -106,7 +107,7 @@ func (w *worker) create(n *node, e *index.Entry) (d draft, err error) {
 }
 
 // dress gives a new node its metadata.
-func (w *worker) dress(n fsys.Node, e *index.Entry, inherits bool) error {
+func (w *worker) dress(n syscalls.Node, e *manifest.Entry, inherits bool) error {
 	st, err := n.Stat()
 	if err != nil {
 		return because("its metadata cannot be set", err)
@@ -116,7 +117,7 @@ func (w *worker) dress(n fsys.Node, e *index.Entry, inherits bool) error {
 
 // giveUp reports names whose node could not be written from the contents of fetched.
 // Hard links that have a stored copy of their own get another try.
-func (w *worker) giveUp(nodes []*node, fetched *index.Entry, targetErr, contentErr error) {
+func (w *worker) giveUp(nodes []*node, fetched *manifest.Entry, targetErr, contentErr error) {
 	var others []*node
 	for _, n := range nodes {
 		switch {
@@ -134,7 +135,7 @@ func (w *worker) giveUp(nodes []*node, fetched *index.Entry, targetErr, contentE
 }
 
 // linkAll makes each of nodes a hard link to old, or else a copy.
-func (w *worker) linkAll(nodes []*node, from fsys.Dir, old string, incomplete error) {
+func (w *worker) linkAll(nodes []*node, from syscalls.Dir, old string, incomplete error) {
 	// from belongs to the worker's own cursor, which must stay where it is.
 	c := cursor{run: w.run}
 	defer c.close()
@@ -159,7 +160,7 @@ func (w *worker) publish(n *node, d draft, incomplete error) {
 	switch {
 	case n.there == nil:
 		err = w.renameNew(d)
-	case n.there.Kind != index.Directory:
+	case n.there.Kind != manifest.Directory:
 		err = d.dir.Replace(d.temp, d.name)
 	default:
 		if err = d.dir.RemoveDir(d.name); err == nil {

@@ -1,6 +1,6 @@
-// Package ignore decides which paths a backup or a restore takes, by rules in gitignore
+// Package pattern decides which paths a backup or a restore takes, by rules in gitignore
 // syntax. Patterns and paths are raw bytes, and paths are relative to the folder.
-package ignore
+package pattern
 
 import (
 	"fmt"

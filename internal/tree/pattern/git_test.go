@@ -1,6 +1,6 @@
 //go:build unix
 
-package ignore
+package pattern
 
 import (
 	"flag"
@@ -63,7 +63,7 @@ func TestAgreesWithGit(t *testing.T) {
 			nodes = append(nodes, dir+name)
 		}
 	}
-	if err := tree.Write(repo, nodes...); err != nil {
+	if err := testtree.Write(repo, nodes...); err != nil {
 		t.Fatal(err)
 	}
 	var input strings.Builder

@@ -12,7 +12,7 @@ import (
 // Item is one node of a source. It is the caller's to keep and change. Of its Entry,
 // Xattrs, LinkGroup, SHA256 and Content are not filled in.
 type Item struct {
-	index.Entry
+	manifest.Entry
 	Identity Identity
 	Status   Status
 	Err      error
@@ -21,29 +21,31 @@ type Item struct {
 }
 
 func (s *Source) newItem(path string) *Item {
-	return &Item{Entry: index.Entry{Path: path}, source: s}
+	return &Item{Entry: manifest.Entry{Path: path}, source: s}
 }
 
-func (it *Item) id() fsys.ID { return fsys.ID{Device: it.Identity.Device, Inode: it.Identity.Inode} }
+func (it *Item) id() syscalls.ID {
+	return syscalls.ID{Device: it.Identity.Device, Inode: it.Identity.Inode}
+}
 
 // examine fills in the item from the node that is called name in dir.
-func (it *Item) examine(dir fsys.Dir, name string) error {
+func (it *Item) examine(dir syscalls.Dir, name string) error {
 	st, err := dir.Lstat(name)
 	if err != nil {
 		return err
 	}
 	it.describe(&st)
 	switch st.Kind {
-	case index.Symlink:
+	case manifest.Symlink:
 		it.Target, err = dir.Readlink(name)
-	case fsys.Other:
-		it.pass(LeftOut, fsys.Other, ErrSocket)
+	case syscalls.Other:
+		it.pass(LeftOut, syscalls.Other, ErrSocket)
 	default:
 	}
 	return err
 }
 
-func (it *Item) describe(st *fsys.Stat) {
+func (it *Item) describe(st *syscalls.Stat) {
 	it.Kind, it.Mode, it.Size, it.Sparse = st.Kind, st.Mode, st.Size, st.Sparse
 	it.Mtime, it.Birth = st.Mtime, st.Birth
 	it.UID, it.GID, it.Major, it.Minor = st.UID, st.GID, st.Major, st.Minor
@@ -52,13 +54,13 @@ func (it *Item) describe(st *fsys.Stat) {
 }
 
 // pass turns the item into a note that its path was passed over.
-func (it *Item) pass(status Status, kind index.Kind, reason error) {
-	*it = Item{Entry: index.Entry{Path: it.Path, Kind: kind}, Status: status, Err: reason, source: it.source}
+func (it *Item) pass(status Status, kind manifest.Kind, reason error) {
+	*it = Item{Entry: manifest.Entry{Path: it.Path, Kind: kind}, Status: status, Err: reason, source: it.source}
 }
 
 // ReadXattrs fills in Xattrs.
 func (it *Item) ReadXattrs() error {
-	return it.source.inParent("read the extended attributes of", it.Path, func(dir fsys.Dir, name string) (err error) {
+	return it.source.inParent("read the extended attributes of", it.Path, func(dir syscalls.Dir, name string) (err error) {
 		it.Xattrs, err = dir.Node(name).Xattrs()
 		return err
 	})
@@ -71,7 +73,7 @@ func (it *Item) Open() (*File, error) { return it.source.Open(it.Path) }
 type File struct {
 	source *Source
 	path   string
-	file   fsys.File
+	file   syscalls.File
 	closed bool
 }
 
@@ -101,7 +103,7 @@ func (f *File) Rewind() error { return f.do("rewind", f.file.Rewind) }
 
 // Stat describes the open file as it is now.
 func (f *File) Stat() (*Item, error) {
-	var st fsys.Stat
+	var st syscalls.Stat
 	err := f.do("stat", func() (err error) {
 		st, err = f.file.Stat()
 		return err
@@ -115,7 +117,7 @@ func (f *File) Stat() (*Item, error) {
 }
 
 // Xattrs returns the file's extended attributes, sorted by name.
-func (f *File) Xattrs() (all []index.Xattr, err error) {
+func (f *File) Xattrs() (all []manifest.Xattr, err error) {
 	err = f.do("read the extended attributes of", func() error {
 		all, err = f.file.Node().Xattrs()
 		return err

@@ -43,7 +43,7 @@ func TestAnOpenFile(t *testing.T) {
 	must(t, err, item.ReadXattrs())
 	attrs, err := f.Xattrs()
 	must(t, err)
-	want := []index.Xattr{{Name: "user.a", Value: "\x00\xff"}, {Name: "user.b"}}
+	want := []manifest.Xattr{{Name: "user.a", Value: "\x00\xff"}, {Name: "user.b"}}
 	if !slices.Equal(attrs, item.Xattrs) || !slices.Equal(attrs[len(attrs)-2:], want) {
 		t.Errorf("by descriptor %q, by name %q", attrs, item.Xattrs)
 	}
@@ -70,9 +70,9 @@ func TestOpenRefusesWhatWasSwappedIn(t *testing.T) {
 	for _, name := range []string{"dir", "fifo", "link", "sub"} {
 		must(t, os.RemoveAll(filepath.Join(dir, name)))
 	}
-	must(t, syscall.Mkfifo(filepath.Join(dir, "fifo"), 0o600), tree.Write(dir, "dir/", "link -> real/file", "sub -> real"))
+	must(t, syscall.Mkfifo(filepath.Join(dir, "fifo"), 0o600), testtree.Write(dir, "dir/", "link -> real/file", "sub -> real"))
 	for _, name := range []string{"dir", "fifo", "link"} {
-		if _, err := items[name].Open(); !errors.Is(err, fsys.ErrNotFile) {
+		if _, err := items[name].Open(); !errors.Is(err, syscalls.ErrNotFile) {
 			t.Errorf("%s: %v", name, err)
 		}
 	}

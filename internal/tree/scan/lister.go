@@ -32,8 +32,8 @@ func (l *lister) run() error {
 	if err != nil {
 		return err
 	}
-	l.device, l.leaveOut, l.listBuf = top.Identity.Device, newLeaveOut(l.opt.LeaveOut), make([]byte, fsys.ListBuffer)
-	isDir := top.Kind == index.Directory
+	l.device, l.leaveOut, l.listBuf = top.Identity.Device, newLeaveOut(l.opt.LeaveOut), make([]byte, syscalls.ListBuffer)
+	isDir := top.Kind == manifest.Directory
 	if err := l.send(nil, top); err != nil || !isDir {
 		return err
 	}
@@ -41,7 +41,7 @@ func (l *lister) run() error {
 }
 
 // send passes items on, through the workers if they have a directory to be examined in.
-func (l *lister) send(dir *fsys.SharedDir, items ...*Item) error {
+func (l *lister) send(dir *syscalls.SharedDir, items ...*Item) error {
 	if len(items) == 0 {
 		return l.ctx.Err()
 	}
@@ -72,7 +72,7 @@ func (l *lister) childPath(name []byte) []byte {
 }
 
 // visit sends everything below the current directory.
-func (l *lister) visit(scope ignore.Scope, only selection) error {
+func (l *lister) visit(scope pattern.Scope, only selection) error {
 	subdirs := spill.NewSorter(l.opt.TempDir)
 	defer func() { _ = subdirs.Close() }()
 	scope, err := l.sendChildren(scope, only, subdirs)
@@ -96,14 +96,14 @@ func (l *lister) visit(scope ignore.Scope, only selection) error {
 
 // sendChildren sends the current directory's children, adds those to be entered to
 // subdirs, and returns scope with the directory's own rules.
-func (l *lister) sendChildren(scope ignore.Scope, only selection, subdirs *spill.Sorter) (ignore.Scope, error) {
+func (l *lister) sendChildren(scope pattern.Scope, only selection, subdirs *spill.Sorter) (pattern.Scope, error) {
 	path := string(l.path)
-	children := fsys.NewChildren(l.opt.TempDir)
+	children := syscalls.NewChildren(l.opt.TempDir)
 	defer children.Close()
 	dir, mayHaveRules, err := l.list(path, only, children)
 	if err != nil {
 		item := l.newItem(path)
-		item.pass(Unlistable, fsys.Other, err)
+		item.pass(Unlistable, syscalls.Other, err)
 		return scope, l.send(nil, item)
 	}
 	defer dir.Close()
@@ -123,11 +123,11 @@ func (l *lister) sendChildren(scope ignore.Scope, only selection, subdirs *spill
 		item := l.newItem(string(l.childPath(name)))
 		if rulesErr != nil && string(name) == ignoreFile {
 			// Without its rules more is backed up, never less, and this tells the user why.
-			item.pass(Unreadable, fsys.Other, l.named("read the rules in", item.Path, rulesErr))
+			item.pass(Unreadable, syscalls.Other, l.named("read the rules in", item.Path, rulesErr))
 		} else if !l.judge(dir.Dir, scope, item, kind) {
 			continue
 		}
-		if item.Status == Found && item.Kind == index.Directory && (!l.opt.OneFileSystem || item.Identity.Device == l.device) {
+		if item.Status == Found && item.Kind == manifest.Directory && (!l.opt.OneFileSystem || item.Identity.Device == l.device) {
 			if err := subdirs.Add(name); err != nil {
 				return scope, err
 			}
@@ -143,8 +143,8 @@ func (l *lister) sendChildren(scope ignore.Scope, only selection, subdirs *spill
 }
 
 // list opens a directory and adds its children, or those that only names.
-func (l *lister) list(path string, only selection, children *fsys.Children) (dir *fsys.SharedDir, mayHaveRules bool, err error) {
-	add := func(name []byte, kind index.Kind) error {
+func (l *lister) list(path string, only selection, children *syscalls.Children) (dir *syscalls.SharedDir, mayHaveRules bool, err error) {
+	add := func(name []byte, kind manifest.Kind) error {
 		mayHaveRules = mayHaveRules || string(name) == ignoreFile
 		if err := children.Add(name, kind); err != nil {
 			return err
@@ -160,7 +160,7 @@ func (l *lister) list(path string, only selection, children *fsys.Children) (dir
 			err = d.List(l.listBuf, add)
 		}
 		for name := range only {
-			if err = add([]byte(name), fsys.Other); err != nil {
+			if err = add([]byte(name), syscalls.Other); err != nil {
 				break
 			}
 		}
@@ -168,7 +168,7 @@ func (l *lister) list(path string, only selection, children *fsys.Children) (dir
 			d.Close()
 			return err
 		}
-		dir = fsys.Share(d)
+		dir = syscalls.Share(d)
 		return nil
 	})
 	return dir, mayHaveRules || only != nil, err
@@ -176,23 +176,23 @@ func (l *lister) list(path string, only selection, children *fsys.Children) (dir
 
 // judge applies the rules to a child that was listed as kind, and reports whether it is
 // still there. It examines only what may be a directory, and leaves the rest to the workers.
-func (l *lister) judge(dir fsys.Dir, scope ignore.Scope, item *Item, kind index.Kind) bool {
-	if kind == index.Directory || kind == fsys.Other {
+func (l *lister) judge(dir syscalls.Dir, scope pattern.Scope, item *Item, kind manifest.Kind) bool {
+	if kind == manifest.Directory || kind == syscalls.Other {
 		if !l.inspect(dir, item) {
 			return false
 		}
 		if item.Status != Unreadable {
 			kind = item.Kind
-		} else if kind == fsys.Other {
+		} else if kind == syscalls.Other {
 			// It may be a directory, which an include could lead through.
-			kind = index.Directory
+			kind = manifest.Directory
 		}
 	}
-	_, name := index.Split(item.Path)
-	switch _, verdict := scope.Judge(item.Path, kind == index.Directory); {
-	case verdict != ignore.Taken:
+	_, name := manifest.Split(item.Path)
+	switch _, verdict := scope.Judge(item.Path, kind == manifest.Directory); {
+	case verdict != pattern.Taken:
 		item.pass(LeftOut, kind, reasonFor(verdict))
-	case item.Kind != index.Directory:
+	case item.Kind != manifest.Directory:
 	case l.leaveOut.has(name, item.id()):
 		item.pass(LeftOut, kind, ErrLeaveOut)
 	case l.opt.OneFileSystem && item.Identity.Device != l.device:

@@ -19,11 +19,11 @@ const (
 	cacheSignature = "Signature: 8a477f597d28d172789f06886806bc55"
 )
 
-func reasonFor(verdict ignore.Verdict) error {
-	return [...]error{ignore.Excluded: ErrExcluded, ignore.Ignored: ErrIgnored, ignore.NotIncluded: ErrNotIncluded}[verdict]
+func reasonFor(verdict pattern.Verdict) error {
+	return [...]error{pattern.Excluded: ErrExcluded, pattern.Ignored: ErrIgnored, pattern.NotIncluded: ErrNotIncluded}[verdict]
 }
 
-func readStart(dir fsys.Dir, path string, limit int64) ([]byte, error) {
+func readStart(dir syscalls.Dir, path string, limit int64) ([]byte, error) {
 	f, _, err := dir.OpenFile(path)
 	if err != nil {
 		return nil, err
@@ -33,26 +33,26 @@ func readStart(dir fsys.Dir, path string, limit int64) ([]byte, error) {
 }
 
 // readIgnoreFile returns dir's own patterns. As in git, a symlink is not followed.
-func readIgnoreFile(dir fsys.Dir) ([]string, error) {
-	data, err := readStart(dir, ignoreFile, ignore.MaxFileSize+1)
-	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, fsys.ErrNotFile) {
+func readIgnoreFile(dir syscalls.Dir) ([]string, error) {
+	data, err := readStart(dir, ignoreFile, pattern.MaxFileSize+1)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscalls.ErrNotFile) {
 		return nil, nil
 	}
 	if err != nil {
 		return nil, err
 	}
-	return ignore.Lines(data)
+	return pattern.Lines(data)
 }
 
 // isCache reports whether the directory name is tagged. When in doubt, it is backed up.
-func isCache(dir fsys.Dir, name string) bool {
+func isCache(dir syscalls.Dir, name string) bool {
 	start, err := readStart(dir, name+"/"+cacheTag, int64(len(cacheSignature)))
 	return err == nil && string(start) == cacheSignature
 }
 
 // leaveOut knows the directories of Options.LeaveOut by identity.
 type leaveOut struct {
-	ids []fsys.ID
+	ids []syscalls.ID
 	// missing did not exist when last looked for: a new vault is created while the walk runs.
 	missing []string
 }
@@ -65,7 +65,7 @@ func newLeaveOut(paths []string) *leaveOut {
 
 func (l *leaveOut) resolve() {
 	l.missing = slices.DeleteFunc(l.missing, func(path string) bool {
-		dir, err := fsys.Open(path)
+		dir, err := syscalls.Open(path)
 		if err != nil {
 			return false
 		}
@@ -78,7 +78,7 @@ func (l *leaveOut) resolve() {
 	})
 }
 
-func (l *leaveOut) has(name string, id fsys.ID) bool {
+func (l *leaveOut) has(name string, id syscalls.ID) bool {
 	if slices.ContainsFunc(l.missing, func(path string) bool { return filepath.Base(path) == name }) {
 		l.resolve()
 	}
@@ -94,7 +94,7 @@ func newSelection(paths []string) (selection, error) {
 	}
 	top := selection{}
 	for _, path := range paths {
-		if err := fsys.CheckPath(path); err != nil {
+		if err := syscalls.CheckPath(path); err != nil {
 			return nil, &fs.PathError{Op: "select", Path: path, Err: err}
 		}
 		top.add(path)

@@ -23,7 +23,7 @@ func FuzzSelection(f *testing.F) {
 		for i := 0; i < len(names) && s != nil; i++ {
 			s, known = s[names[i]]
 		}
-		if whole := known && s == nil; whole != (index.Within(path, first) || index.Within(path, second)) {
+		if whole := known && s == nil; whole != (manifest.Within(path, first) || manifest.Within(path, second)) {
 			t.Errorf("%q is selected whole: %v", path, whole)
 		}
 	})

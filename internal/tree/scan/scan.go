@@ -12,7 +12,7 @@ import (
 // .quireignore and CACHEDIR.TAG files leave out.
 type Options struct {
 	// Filter holds the rules given for this backup. It may be nil.
-	Filter *ignore.Filter
+	Filter *pattern.Filter
 	// OneFileSystem yields a mount point but nothing below it.
 	OneFileSystem bool
 	// LeaveOut names directories, such as the vault and the cache, that are left out
@@ -48,7 +48,7 @@ const (
 // Identity tells one state of one node from another. It belongs in the cache, never in a vault.
 type Identity struct {
 	Device, Inode, Links uint64
-	Ctime                index.Time
+	Ctime                manifest.Time
 }
 
 // The reasons for which an item is LeftOut.

@@ -21,7 +21,7 @@ type Source struct {
 	opt    Options
 	owners ownerNames
 	// base is the root, or if that is no directory its parent, in which it is called leaf.
-	base fsys.Dir
+	base syscalls.Dir
 	leaf string
 
 	// inUse keeps Close from freeing the descriptor's number under a worker.
@@ -65,7 +65,7 @@ func (s *Source) openBase() error {
 		}
 		dir, s.leaf = filepath.Dir(resolved), filepath.Base(resolved)
 	}
-	s.base, err = fsys.Open(dir)
+	s.base, err = syscalls.Open(dir)
 	return err
 }
 
@@ -92,20 +92,20 @@ func (s *Source) named(op, path string, err error) error {
 func (s *Source) below(op, path string, use func(relative string) error) error {
 	s.inUse.RLock()
 	defer s.inUse.RUnlock()
-	err := fsys.CheckPath(path)
+	err := syscalls.CheckPath(path)
 	if s.closed {
 		err = fs.ErrClosed
 	}
 	if err == nil {
-		err = use(cmp.Or(index.Join(s.leaf, path), "."))
+		err = use(cmp.Or(manifest.Join(s.leaf, path), "."))
 	}
 	return s.named(op, path, err)
 }
 
 // inParent calls use with path's directory and its name there.
-func (s *Source) inParent(op, path string, use func(dir fsys.Dir, name string) error) error {
+func (s *Source) inParent(op, path string, use func(dir syscalls.Dir, name string) error) error {
 	return s.below(op, path, func(relative string) error {
-		parent, name := index.Split(relative)
+		parent, name := manifest.Split(relative)
 		if parent == "" {
 			return use(s.base, name)
 		}
@@ -128,7 +128,7 @@ func (s *Source) Lstat(path string) (*Item, error) {
 }
 
 // Open opens the regular file at path, following no symlink on the way. If something
-// else is there, the error is fsys.ErrNotFile.
+// else is there, the error is syscalls.ErrNotFile.
 func (s *Source) Open(path string) (*File, error) {
 	f := &File{source: s, path: path}
 	err := s.below("open", path, func(relative string) (err error) {

@@ -24,7 +24,7 @@ var errReplaced = errors.New("it was replaced by a directory during the backup")
 // batch is consecutive items of one directory. Those that are Found but have no Kind yet
 // are still to be examined, and those that turn out to be gone become nil.
 type batch struct {
-	dir   *fsys.SharedDir
+	dir   *syscalls.SharedDir
 	items []*Item
 	done  chan struct{}
 }
@@ -80,20 +80,20 @@ func (s *Source) complete(ctx context.Context, b *batch) {
 		return
 	}
 	for i, item := range b.items {
-		if item.Status != Found || item.Kind != fsys.Other {
+		if item.Status != Found || item.Kind != syscalls.Other {
 			continue
 		}
 		if !s.inspect(b.dir.Dir, item) {
 			b.items[i] = nil
-		} else if item.Kind == index.Directory {
-			item.pass(Unreadable, fsys.Other, s.named("stat", item.Path, errReplaced))
+		} else if item.Kind == manifest.Directory {
+			item.pass(Unreadable, syscalls.Other, s.named("stat", item.Path, errReplaced))
 		}
 	}
 }
 
 // inspect fills in a child of dir, and reports whether it is still there.
-func (s *Source) inspect(dir fsys.Dir, item *Item) bool {
-	_, name := index.Split(item.Path)
+func (s *Source) inspect(dir syscalls.Dir, item *Item) bool {
+	_, name := manifest.Split(item.Path)
 	switch err := item.examine(dir, name); {
 	case err == nil:
 		if s.opt.LargerThan > 0 && item.Size > s.opt.LargerThan {
@@ -102,7 +102,7 @@ func (s *Source) inspect(dir fsys.Dir, item *Item) bool {
 	case errors.Is(err, fs.ErrNotExist):
 		return false
 	default:
-		item.pass(Unreadable, fsys.Other, s.named("stat", item.Path, err))
+		item.pass(Unreadable, syscalls.Other, s.named("stat", item.Path, err))
 	}
 	return true
 }

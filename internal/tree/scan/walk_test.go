@@ -34,8 +34,8 @@ func must(t testing.TB, errs ...error) {
 func build(t testing.TB, nodes ...string) string {
 	t.Helper()
 	dir := t.TempDir()
-	t.Cleanup(func() { must(t, tree.Remove(dir)) })
-	must(t, tree.Write(dir, nodes...))
+	t.Cleanup(func() { must(t, testtree.Remove(dir)) })
+	must(t, testtree.Write(dir, nodes...))
 	return dir
 }
 
@@ -75,20 +75,20 @@ func wantReasons(t *testing.T, items map[string]*Item, reasons map[string]error)
 func TestRandomTreesComeInIndexOrder(t *testing.T) {
 	for seed := range uint64(10) {
 		dir := build(t)
-		must(t, tree.Build(dir, seed, tree.Options{Nodes: 150, MaxSize: 100}))
-		want, err := tree.Snapshot(dir)
+		must(t, testtree.Build(dir, seed, testtree.Options{Nodes: 150, MaxSize: 100}))
+		want, err := testtree.Snapshot(dir)
 		must(t, err)
 		var paths []string
 		for item, err := range open(t, dir, Options{}).Walk(t.Context()) {
 			must(t, err, item.Err)
 			n := want[cmp.Or(item.Path, ".")]
 			if item.Size != n.Size || !item.Mtime.Std().Equal(n.Mtime) || item.Target != n.Target || item.UID != n.UID ||
-				fs.FileMode(item.Mode).Perm() != n.Mode.Perm() || (item.Kind == index.Directory) != n.Mode.IsDir() {
+				fs.FileMode(item.Mode).Perm() != n.Mode.Perm() || (item.Kind == manifest.Directory) != n.Mode.IsDir() {
 				t.Errorf("seed %d: got %+v, want %+v", seed, item.Entry, n)
 			}
 			paths = append(paths, item.Path)
 		}
-		if !slices.IsSortedFunc(paths, index.Compare) || len(paths) != len(want) || len(slices.Compact(paths)) != len(want) {
+		if !slices.IsSortedFunc(paths, manifest.Compare) || len(paths) != len(want) || len(slices.Compact(paths)) != len(want) {
 			t.Errorf("seed %d: of %d paths, got %q", seed, len(want), paths)
 		}
 	}
@@ -113,7 +113,7 @@ func TestADirectoryTooLargeToSortInMemory(t *testing.T) {
 }
 
 func TestRules(t *testing.T) {
-	filter, err := ignore.New([]string{"*.o", "!wanted.log"}, nil)
+	filter, err := pattern.New([]string{"*.o", "!wanted.log"}, nil)
 	must(t, err)
 	dir := build(t, ".quireignore: \ufeff*.log\r\n/top\r\n!a.o\r\n[broken\r\n", "a.log", "a.o", "top/x", "wanted.log",
 		"big: "+strings.Repeat("x", 101), "sub/.quireignore: !b.log\n/only-here", "sub/a.log", "sub/b.log", "sub/only-here", "sub/top",
@@ -129,14 +129,14 @@ func TestRules(t *testing.T) {
 	wantReasons(t, items, map[string]error{
 		"-a.log": ErrIgnored, "-a.o": ErrExcluded, "-big": ErrTooLarge, "-cache": ErrCache, "-socket": ErrSocket, "-vault": ErrLeaveOut,
 	})
-	if items["-top"].Kind != index.Directory || items["-a.o"].Kind != index.File {
+	if items["-top"].Kind != manifest.Directory || items["-a.o"].Kind != manifest.File {
 		t.Error("what is left out has no kind")
 	}
 	wantWalk(t, open(t, filepath.Join(dir, "cache"), Options{}), ". CACHEDIR.TAG")
 }
 
 func TestIncludes(t *testing.T) {
-	filter, err := ignore.New(nil, []string{"/a/b"})
+	filter, err := pattern.New(nil, []string{"/a/b"})
 	must(t, err)
 	items := wantWalk(t, open(t, build(t, "a/b/c", "a/x", "y/z"), Options{Filter: filter}), ". a -y a/b -a/x a/b/c")
 	wantReasons(t, items, map[string]error{"-y": ErrNotIncluded})
@@ -161,7 +161,7 @@ func TestRoots(t *testing.T) {
 	dir := build(t, "d/file: four", "to-dir -> d", "to-file -> d/file", "dangling -> nowhere")
 	wantWalk(t, open(t, filepath.Join(dir, "to-dir"), Options{}), ". file")
 	top := wantWalk(t, open(t, filepath.Join(dir, "to-file"), Options{}), ".")["."]
-	if got := contents(t, top); got != "four" || top.Kind != index.File {
+	if got := contents(t, top); got != "four" || top.Kind != manifest.File {
 		t.Errorf("got %q from %+v", got, top)
 	}
 	for _, name := range []string{"missing", "dangling"} {
@@ -175,7 +175,7 @@ func TestRoots(t *testing.T) {
 }
 
 func TestWhatCannotBeReadIsNamed(t *testing.T) {
-	if here, err := tree.Unprivileged(t.Name()); !here {
+	if here, err := testtree.Unprivileged(t.Name()); !here {
 		must(t, err)
 		return
 	}
@@ -207,7 +207,7 @@ func TestChangesDuringTheWalk(t *testing.T) {
 		must(t, err)
 		if item.Path == "z" {
 			must(t, os.RemoveAll(filepath.Join(dir, "gone")), os.RemoveAll(filepath.Join(dir, "swapped")),
-				tree.Write(dir, "swapped -> z", "z/vault/object"))
+				testtree.Write(dir, "swapped -> z", "z/vault/object"))
 		}
 		last = append(last, fmt.Sprint(item.Path, item.Status))
 	}
@@ -228,7 +228,7 @@ func TestAFileThatVanishesAfterTheListingIsDropped(t *testing.T) {
 		must(t, err)
 		switch last = item; item.Path {
 		case "00000":
-			must(t, os.Remove(filepath.Join(dir, "gone")), os.Remove(filepath.Join(dir, "now-a-dir")), tree.Write(dir, "now-a-dir/x"))
+			must(t, os.Remove(filepath.Join(dir, "gone")), os.Remove(filepath.Join(dir, "now-a-dir")), testtree.Write(dir, "now-a-dir/x"))
 		case "gone":
 			t.Errorf("got %+v", item)
 		}

@@ -1,4 +1,4 @@
-package fsys
+package syscalls
 
 import (
 	"iter"
@@ -11,7 +11,7 @@ import (
 type Child struct {
 	// Name is valid only until the next child is yielded.
 	Name []byte
-	Kind index.Kind
+	Kind manifest.Kind
 }
 
 // Children sorts the names of one directory, however many, in bounded memory.
@@ -24,7 +24,7 @@ type Children struct {
 func NewChildren(tempDir string) *Children { return &Children{sorter: spill.NewSorter(tempDir)} }
 
 // Add adds a child. It fits Dir.List.
-func (c *Children) Add(name []byte, kind index.Kind) error {
+func (c *Children) Add(name []byte, kind manifest.Kind) error {
 	// The NUL sorts before any byte of a longer name.
 	c.record = append(append(c.record[:0], name...), 0, byte(kind))
 	return c.sorter.Add(c.record)
@@ -36,7 +36,7 @@ func (c *Children) All() iter.Seq2[Child, error] {
 		for record, err := range c.sorter.All() {
 			var child Child
 			if err == nil {
-				child = Child{record[:len(record)-2], index.Kind(record[len(record)-1])}
+				child = Child{record[:len(record)-2], manifest.Kind(record[len(record)-1])}
 			}
 			if !yield(child, err) {
 				return

@@ -1,4 +1,4 @@
-package fsys
+package syscalls
 
 import (
 	"strings"
@@ -15,7 +15,7 @@ import (
 func openTree(t *testing.T, nodes ...string) Dir {
 	t.Helper()
 	path := t.TempDir()
-	if err := tree.Write(path, nodes...); err != nil {
+	if err := testtree.Write(path, nodes...); err != nil {
 		t.Fatal(err)
 	}
 	dir, err := Open(path)
@@ -54,7 +54,7 @@ func TestStatWithoutStatx(t *testing.T) {
 	for _, name := range []string{".", "file", "dir", "link"} {
 		want, err := dir.Lstat(name)
 		got, oldErr := posixStat(dir.fd, name)
-		if want.Birth = (index.Time{}); err != nil || oldErr != nil || got != want {
+		if want.Birth = (manifest.Time{}); err != nil || oldErr != nil || got != want {
 			t.Errorf("%s: got %+v, %v; want %+v, %v", name, got, oldErr, want, err)
 		}
 	}

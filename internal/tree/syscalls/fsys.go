@@ -1,9 +1,9 @@
-// Package fsys is the file system as backup and restore need it: names of any length and
+// Package syscalls is the file system as backup and restore need it: names of any length and
 // depth relative to an open directory, symlinks never followed, and times over their whole range.
 //
 // A "name" is one element, or "." for the directory itself. A "path" is any number of
 // elements with '/' between them. Errors are the system's own and name no file.
-package fsys
+package syscalls
 
 import (
 	"errors"
@@ -15,7 +15,7 @@ import (
 
 // Other is the kind of a node that no entry can describe, such as a socket.
 // In a listing it also stands for a kind that the file system did not give.
-const Other index.Kind = 0
+const Other manifest.Kind = 0
 
 // ErrNotFile says that a regular file was expected and something else is there.
 var ErrNotFile = errors.New("not a regular file")
@@ -25,16 +25,16 @@ type ID struct {
 	Device, Inode uint64
 }
 
-// Stat describes a node. The fields mean what those of index.Entry do.
+// Stat describes a node. The fields mean what those of manifest.Entry do.
 type Stat struct {
 	ID
-	Kind                index.Kind
+	Kind                manifest.Kind
 	Sparse              bool
 	Mode, UID, GID      uint32
 	Major, Minor        uint32
 	Size                int64
 	Links               uint64
-	Mtime, Ctime, Birth index.Time
+	Mtime, Ctime, Birth manifest.Time
 }
 
 // CheckPath refuses a path that is not a plain series of names, and so could lead out
@@ -59,7 +59,7 @@ func (d Dir) OpenFile(path string) (File, Stat, error) {
 		return f, Stat{}, err
 	}
 	st, err := f.Stat()
-	if err == nil && st.Kind != index.File {
+	if err == nil && st.Kind != manifest.File {
 		err = ErrNotFile
 	}
 	if err != nil {

@@ -1,6 +1,6 @@
 //go:build !linux
 
-package fsys
+package syscalls
 
 import (
 	"errors"
@@ -10,14 +10,14 @@ import (
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
-func listAndClose(dir *os.File, buf []byte, each func(name []byte, kind index.Kind) error) error {
+func listAndClose(dir *os.File, buf []byte, each func(name []byte, kind manifest.Kind) error) error {
 	defer func() { _ = dir.Close() }()
 	for {
 		children, err := dir.ReadDir(1024)
 		for _, child := range children {
 			kind := Other
 			if child.Type().IsRegular() {
-				kind = index.File
+				kind = manifest.File
 			}
 			if err := each(append(buf[:0], child.Name()...), kind); err != nil {
 				return err

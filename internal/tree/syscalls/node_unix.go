@@ -1,6 +1,6 @@
 //go:build unix
 
-package fsys
+package syscalls
 
 import (
 	"golang.org/x/sys/unix"
@@ -45,7 +45,7 @@ func (n Node) Chmod(mode uint32) error {
 }
 
 // SetMtime sets the modification time. A file system clamps one that it cannot store.
-func (n Node) SetMtime(t index.Time) error {
+func (n Node) SetMtime(t manifest.Time) error {
 	return retry(func() error { return setMtime(n, unix.Timespec{Sec: t.Sec, Nsec: int64(t.Nsec)}) })
 }
 
@@ -57,7 +57,7 @@ func (n Node) withXattrs(use func(xattrs) error) error {
 }
 
 // Xattrs returns the extended attributes, sorted by name.
-func (n Node) Xattrs() (all []index.Xattr, err error) {
+func (n Node) Xattrs() (all []manifest.Xattr, err error) {
 	err = n.withXattrs(func(x xattrs) error {
 		all, err = x.read()
 		return err
@@ -66,7 +66,7 @@ func (n Node) Xattrs() (all []index.Xattr, err error) {
 }
 
 // SetXattr sets an extended attribute.
-func (n Node) SetXattr(attr index.Xattr) error {
+func (n Node) SetXattr(attr manifest.Xattr) error {
 	return n.withXattrs(func(x xattrs) error {
 		if x.path == "" {
 			return retry(func() error { return unix.Fsetxattr(x.fd, attr.Name, []byte(attr.Value), 0) })

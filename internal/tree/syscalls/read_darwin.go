@@ -1,4 +1,4 @@
-package fsys
+package syscalls
 
 import (
 	"errors"
@@ -17,13 +17,13 @@ const (
 
 func openBelow(dir int, path string, flags int) (int, error) { return openStepwise(dir, path, flags) }
 
-func birthOf(raw *unix.Stat_t) index.Time { return timeOf(raw.Btim) }
+func birthOf(raw *unix.Stat_t) manifest.Time { return timeOf(raw.Btim) }
 
 func stat(fd int, name string) (Stat, error) { return posixStat(fd, name) }
 
 // List calls each for every child, in no order. The name is valid only during the call.
 // A Dir can be listed once. buf is scratch space of ListBuffer bytes.
-func (d Dir) List(buf []byte, each func(name []byte, kind index.Kind) error) error {
+func (d Dir) List(buf []byte, each func(name []byte, kind manifest.Kind) error) error {
 	fd, err := unix.FcntlInt(uintptr(d.fd), unix.F_DUPFD_CLOEXEC, 0)
 	if err != nil {
 		return err

@@ -1,4 +1,4 @@
-package fsys
+package syscalls
 
 import (
 	"bytes"
@@ -48,7 +48,7 @@ func openBelow(dir int, path string, flags int) (int, error) {
 	return fd, err
 }
 
-func birthOf(*unix.Stat_t) index.Time { return index.Time{} }
+func birthOf(*unix.Stat_t) manifest.Time { return manifest.Time{} }
 
 // stat calls statx directly, because the usual wrapper allocates a copy of each name.
 func stat(fd int, name string) (Stat, error) {
@@ -70,7 +70,7 @@ func stat(fd int, name string) (Stat, error) {
 	default:
 		return Stat{}, errno
 	}
-	when := func(t unix.StatxTimestamp) index.Time { return index.Time{Sec: t.Sec, Nsec: int32(t.Nsec)} }
+	when := func(t unix.StatxTimestamp) manifest.Time { return manifest.Time{Sec: t.Sec, Nsec: int32(t.Nsec)} }
 	st := Stat{
 		ID: ID{unix.Mkdev(raw.Dev_major, raw.Dev_minor), raw.Ino}, UID: raw.Uid, GID: raw.Gid,
 		Links: uint64(raw.Nlink), Mtime: when(raw.Mtime), Ctime: when(raw.Ctime),
@@ -84,7 +84,7 @@ func stat(fd int, name string) (Stat, error) {
 
 // List calls each for every child, in no order. The name is valid only during the call.
 // A Dir can be listed once. buf is scratch space of ListBuffer bytes.
-func (d Dir) List(buf []byte, each func(name []byte, kind index.Kind) error) error {
+func (d Dir) List(buf []byte, each func(name []byte, kind manifest.Kind) error) error {
 	const lengthAt, typeAt, nameAt = 16, 18, 19 // in struct linux_dirent64
 	for {
 		var n int

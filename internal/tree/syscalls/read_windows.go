@@ -1,4 +1,4 @@
-package fsys
+package syscalls
 
 import (
 	"io"
@@ -39,7 +39,7 @@ func Open(path string) (Dir, error) {
 	}
 	d := Dir{path}
 	st, err := d.Lstat(".")
-	if err == nil && st.Kind != index.Directory {
+	if err == nil && st.Kind != manifest.Directory {
 		err = syscall.ENOTDIR
 	}
 	return d, err
@@ -59,7 +59,7 @@ func (d Dir) Reach(path string) (Dir, error) {
 		if err != nil {
 			return d, err
 		}
-		if st.Kind != index.Directory {
+		if st.Kind != manifest.Directory {
 			return d, windows.ERROR_DIRECTORY
 		}
 		d.path = d.join(name)
@@ -91,7 +91,7 @@ func (d Dir) handle(name string, access uint32) (windows.Handle, error) {
 }
 
 func (d Dir) openFile(path string) (_ File, err error) {
-	parent, name := index.Split(path)
+	parent, name := manifest.Split(path)
 	if parent != "" {
 		if d, err = d.Reach(parent); err != nil {
 			return File{}, err
@@ -101,7 +101,7 @@ func (d Dir) openFile(path string) (_ File, err error) {
 	if err != nil {
 		return File{}, err
 	}
-	if st.Kind != index.File {
+	if st.Kind != manifest.File {
 		return File{}, ErrNotFile
 	}
 	// Deduplicated and cloud files are reparse points that must be followed to give their contents.
@@ -132,8 +132,8 @@ const (
 	nameSurrogate = 0x20000000
 )
 
-func timeOf(ticks int64) index.Time {
-	return index.Time{Sec: ticks/ticksPerSecond - secondsTo1970, Nsec: int32(ticks % ticksPerSecond * 100)}
+func timeOf(ticks int64) manifest.Time {
+	return manifest.Time{Sec: ticks/ticksPerSecond - secondsTo1970, Nsec: int32(ticks % ticksPerSecond * 100)}
 }
 
 func query[T any](h windows.Handle, class uint32) (info T, err error) {
@@ -163,11 +163,11 @@ func statHandle(h windows.Handle) (Stat, error) {
 	}
 	switch {
 	case reparse.tag&nameSurrogate != 0:
-		st.Kind, st.Mode = index.Symlink, 0o777
+		st.Kind, st.Mode = manifest.Symlink, 0o777
 	case basic.attributes&windows.FILE_ATTRIBUTE_DIRECTORY != 0:
-		st.Kind, st.Mode = index.Directory, 0o755
+		st.Kind, st.Mode = manifest.Directory, 0o755
 	default:
-		st.Kind, st.Mode = index.File, 0o644
+		st.Kind, st.Mode = manifest.File, 0o644
 		st.Size = int64(info.FileSizeHigh)<<32 | int64(info.FileSizeLow)
 		st.Sparse = basic.attributes&windows.FILE_ATTRIBUTE_SPARSE_FILE != 0
 		if basic.attributes&windows.FILE_ATTRIBUTE_READONLY != 0 {
@@ -179,7 +179,7 @@ func statHandle(h windows.Handle) (Stat, error) {
 
 // List calls each for every child, in no order. The name is valid only during the call.
 // buf is scratch space of ListBuffer bytes.
-func (d Dir) List(buf []byte, each func(name []byte, kind index.Kind) error) error {
+func (d Dir) List(buf []byte, each func(name []byte, kind manifest.Kind) error) error {
 	dir, err := os.Open(d.path)
 	if err != nil {
 		return bare(err)

@@ -1,6 +1,6 @@
 //go:build unix
 
-package fsys
+package syscalls
 
 import (
 	"golang.org/x/sys/unix"
@@ -8,20 +8,20 @@ import (
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
-func kindOf(mode uint32) index.Kind {
+func kindOf(mode uint32) manifest.Kind {
 	switch mode & unix.S_IFMT {
 	case unix.S_IFREG:
-		return index.File
+		return manifest.File
 	case unix.S_IFDIR:
-		return index.Directory
+		return manifest.Directory
 	case unix.S_IFLNK:
-		return index.Symlink
+		return manifest.Symlink
 	case unix.S_IFIFO:
-		return index.FIFO
+		return manifest.FIFO
 	case unix.S_IFCHR:
-		return index.CharDevice
+		return manifest.CharDevice
 	case unix.S_IFBLK:
-		return index.BlockDevice
+		return manifest.BlockDevice
 	}
 	return Other
 }
@@ -30,18 +30,18 @@ func kindOf(mode uint32) index.Kind {
 func (st *Stat) setShape(mode uint32, size, blocks int64, major, minor uint32) {
 	st.Kind, st.Mode = kindOf(mode), mode&0o7777
 	switch st.Kind {
-	case index.File:
+	case manifest.File:
 		// A small file may live in its inode, and then has no blocks without having holes.
 		st.Size, st.Sparse = size, size >= 4096 && blocks*512 < size
-	case index.CharDevice, index.BlockDevice:
+	case manifest.CharDevice, manifest.BlockDevice:
 		st.Major, st.Minor = major, minor
 	default:
 	}
 }
 
-func timeOf(t unix.Timespec) index.Time {
+func timeOf(t unix.Timespec) manifest.Time {
 	sec, nsec := t.Unix()
-	return index.Time{Sec: sec, Nsec: int32(nsec)}
+	return manifest.Time{Sec: sec, Nsec: int32(nsec)}
 }
 
 // widen converts fields whose types differ from one system and processor to the next.

@@ -1,4 +1,4 @@
-package fsys
+package syscalls
 
 import (
 	"errors"

@@ -1,4 +1,4 @@
-package fsys
+package syscalls
 
 import (
 	"errors"
@@ -19,8 +19,8 @@ func (d Dir) RenameNew(old, name string) error {
 
 // Mknod makes a FIFO or a device that only its owner may use. Before macOS 13 there is no
 // call for that relative to a directory, so the whole path must fit in PATH_MAX.
-func (d Dir) Mknod(name string, kind index.Kind, major, minor uint32) error {
-	if kind == index.FIFO {
+func (d Dir) Mknod(name string, kind manifest.Kind, major, minor uint32) error {
+	if kind == manifest.FIFO {
 		return unix.Mkfifo(d.path+"/"+name, 0o600)
 	}
 	return unix.Mknod(d.path+"/"+name, typeBits(kind)|0o600, int(unix.Mkdev(major, minor)))

@@ -1,4 +1,4 @@
-package fsys
+package syscalls
 
 import (
 	"errors"
@@ -25,7 +25,7 @@ func (d Dir) RenameNew(old, name string) error {
 }
 
 // Mknod makes a FIFO or a device that only its owner may use.
-func (d Dir) Mknod(name string, kind index.Kind, major, minor uint32) error {
+func (d Dir) Mknod(name string, kind manifest.Kind, major, minor uint32) error {
 	return retry(func() error { return unix.Mknodat(d.fd, name, typeBits(kind)|0o600, int(unix.Mkdev(major, minor))) })
 }
 
@@ -48,7 +48,7 @@ func chmodPinned(d Dir, name string, mode uint32) error {
 	if err != nil {
 		return err
 	}
-	if st.Kind == index.Symlink {
+	if st.Kind == manifest.Symlink {
 		return unix.ELOOP
 	}
 	if err := unix.Chmod("/proc/self/fd/"+strconv.Itoa(fd), mode); !errors.Is(err, unix.ENOENT) {

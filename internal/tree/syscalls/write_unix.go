@@ -1,6 +1,6 @@
 //go:build unix
 
-package fsys
+package syscalls
 
 import (
 	"errors"
@@ -57,7 +57,7 @@ func (d Dir) RemoveDir(name string) error {
 }
 
 // WriteAt writes all of p.
-func (f File) WriteAt(p []byte, offset int64) error { return disk.WriteAt(f.fd, p, offset) }
+func (f File) WriteAt(p []byte, offset int64) error { return directio.WriteAt(f.fd, p, offset) }
 
 // AllowHoles prepares the file to have holes where nothing is written.
 func (File) AllowHoles() {}
@@ -67,11 +67,11 @@ func (f File) Truncate(size int64) error {
 	return retry(func() error { return unix.Ftruncate(f.fd, size) })
 }
 
-func typeBits(kind index.Kind) uint32 {
+func typeBits(kind manifest.Kind) uint32 {
 	switch kind {
-	case index.CharDevice:
+	case manifest.CharDevice:
 		return unix.S_IFCHR
-	case index.BlockDevice:
+	case manifest.BlockDevice:
 		return unix.S_IFBLK
 	default:
 		return unix.S_IFIFO

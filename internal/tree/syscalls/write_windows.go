@@ -1,4 +1,4 @@
-package fsys
+package syscalls
 
 import (
 	"errors"
@@ -41,7 +41,7 @@ func (d Dir) Symlink(name, target string) error {
 }
 
 // Mknod always fails.
-func (Dir) Mknod(string, index.Kind, uint32, uint32) error {
+func (Dir) Mknod(string, manifest.Kind, uint32, uint32) error {
 	return errors.New("there are no FIFOs or device files on Windows")
 }
 
@@ -162,7 +162,7 @@ func (n Node) Chmod(mode uint32) error {
 }
 
 // SetMtime sets the modification time, cut to 100 ns and clamped to the years 1601 to 30827.
-func (n Node) SetMtime(t index.Time) error {
+func (n Node) SetMtime(t manifest.Time) error {
 	const lastSecond = 1<<63/ticksPerSecond - secondsTo1970 - 1
 	ticks := (min(max(t.Sec, -secondsTo1970), lastSecond)+secondsTo1970)*ticksPerSecond + int64(t.Nsec/100)
 	return n.change(func(basicInfo) basicInfo { return basicInfo{write: max(ticks, 1)} })
@@ -172,10 +172,10 @@ func (n Node) SetMtime(t index.Time) error {
 func (Node) Chown(_, _ uint32) error { return errors.ErrUnsupported }
 
 // Xattrs returns nothing: access lists and alternate data streams are not read.
-func (Node) Xattrs() ([]index.Xattr, error) { return nil, nil }
+func (Node) Xattrs() ([]manifest.Xattr, error) { return nil, nil }
 
 // SetXattr always fails.
-func (Node) SetXattr(index.Xattr) error { return errors.ErrUnsupported }
+func (Node) SetXattr(manifest.Xattr) error { return errors.ErrUnsupported }
 
 // RemoveXattr always fails.
 func (Node) RemoveXattr(string) error { return errors.ErrUnsupported }

@@ -1,6 +1,6 @@
 //go:build unix
 
-package fsys
+package syscalls
 
 import (
 	"errors"
@@ -54,9 +54,9 @@ func (x xattrs) names() ([]string, error) {
 	return names, nil
 }
 
-func (x xattrs) read() ([]index.Xattr, error) {
+func (x xattrs) read() ([]manifest.Xattr, error) {
 	names, err := x.names()
-	var all []index.Xattr
+	var all []manifest.Xattr
 	for _, name := range names {
 		value, err := sized(func(buf []byte) (int, error) {
 			if x.path == "" {
@@ -70,7 +70,7 @@ func (x xattrs) read() ([]index.Xattr, error) {
 		if err != nil {
 			return nil, fmt.Errorf("extended attribute %q: %w", name, err)
 		}
-		all = append(all, index.Xattr{Name: name, Value: value})
+		all = append(all, manifest.Xattr{Name: name, Value: value})
 	}
 	return all, err
 }

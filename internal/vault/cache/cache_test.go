@@ -87,7 +87,7 @@ func TestADamagedTrailEndsAtTheDamage(t *testing.T) {
 	file := writeTrail(c, 6, 2)
 	want, start := 0, 0
 	for i, changed := range check.Flips(file) {
-		if length, _ := record.BlockLength(file[start:]); i == start+length {
+		if length, _ := framing.BlockLength(file[start:]); i == start+length {
 			want, start = want+2, i
 		}
 		for _, damaged := range [][]byte{changed, file[:i]} {
@@ -107,7 +107,7 @@ func FuzzTrail(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		c.Write("trail", data)
 		readTrail(t, c, 4)
-		c.Write("trail", record.AppendBlock(nil, c.blocks, crypt.BlockID{}, data, crypt.BlockOptions{}))
+		c.Write("trail", framing.AppendBlock(nil, c.blocks, crypt.BlockID{}, data, crypt.BlockOptions{}))
 		r := c.OpenTrail("trail")
 		defer r.Close()
 		if value, _ := r.Find("ab"); !bytes.Contains(data, value) {

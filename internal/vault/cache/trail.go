@@ -45,7 +45,7 @@ func (w *TrailWriter) Add(path string, value []byte) {
 	if len(w.block) == 0 {
 		w.block, w.last = append(w.block, trailType, trailVersion), ""
 	}
-	w.block = append(wire.AppendUints(index.AppendPath(w.block, w.last, path), uint32(len(value))), value...)
+	w.block = append(varint.AppendUints(manifest.AppendPath(w.block, w.last, path), uint32(len(value))), value...)
 	if w.last = path; len(w.block) >= trailBlockSize {
 		w.Flush()
 	}
@@ -64,7 +64,7 @@ func (w *TrailWriter) Flush() {
 	}
 	var id crypt.BlockID // Nothing looks these blocks up, so the id need not be a hash.
 	rand.Read(id[:])
-	w.sealed, w.block = record.AppendBlock(w.sealed[:0], w.cache.blocks, id, w.block, crypt.BlockOptions{}), w.block[:0]
+	w.sealed, w.block = framing.AppendBlock(w.sealed[:0], w.cache.blocks, id, w.block, crypt.BlockOptions{}), w.block[:0]
 	_, err := w.file.Write(w.sealed)
 	w.failed = err != nil
 	w.cache.note(err)
@@ -86,14 +86,14 @@ type TrailReader struct {
 	file   *os.File
 	in     *bufio.Reader
 	raw    []byte
-	block  *wire.Decoder
+	block  *varint.Decoder
 	path   string
 	value  []byte
 }
 
 // OpenTrail returns the named trail, which is empty if there is none.
 func (c *Cache) OpenTrail(name string) *TrailReader {
-	r := &TrailReader{blocks: c.blocks, file: c.Open(name), block: wire.NewDecoder(nil)}
+	r := &TrailReader{blocks: c.blocks, file: c.Open(name), block: varint.NewDecoder(nil)}
 	if r.file != nil {
 		r.in = bufio.NewReader(r.file)
 		r.advance()
@@ -107,7 +107,7 @@ func (r *TrailReader) Find(path string) ([]byte, bool) {
 		if r.path == path {
 			return r.value, true
 		}
-		if index.Compare(r.path, path) > 0 {
+		if manifest.Compare(r.path, path) > 0 {
 			break
 		}
 	}
@@ -127,26 +127,26 @@ func (r *TrailReader) advance() {
 		r.Close()
 		return
 	}
-	if r.path, r.value = index.DecodePath(r.block, r.path), r.block.Bytes(); r.block.Failed() {
+	if r.path, r.value = manifest.DecodePath(r.block, r.path), r.block.Bytes(); r.block.Failed() {
 		r.Close()
 	}
 }
 
 func (r *TrailReader) load() error {
-	head, err := r.in.Peek(record.IDSize + crypt.BlockHeaderSize)
+	head, err := r.in.Peek(framing.IDSize + crypt.BlockHeaderSize)
 	if err != nil {
 		return err
 	}
-	length, ok := crypt.BlockLength(head[record.IDSize:])
+	length, ok := crypt.BlockLength(head[framing.IDSize:])
 	if !ok {
 		return errors.New("torn trail")
 	}
-	r.raw = slices.Grow(r.raw[:0], record.IDSize+length)[:record.IDSize+length]
+	r.raw = slices.Grow(r.raw[:0], framing.IDSize+length)[:framing.IDSize+length]
 	if _, err := io.ReadFull(r.in, r.raw); err != nil {
 		return err
 	}
-	plain, _, err := record.OpenBlock(r.blocks, r.raw, nil)
-	r.block = wire.NewDecoder(plain)
+	plain, _, err := framing.OpenBlock(r.blocks, r.raw, nil)
+	r.block = varint.NewDecoder(plain)
 	r.block.Require(r.block.Uint(0x7f) == trailType && r.block.Uint(0x7f) == trailVersion)
 	return err
 }

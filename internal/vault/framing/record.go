@@ -1,6 +1,6 @@
-// Package record frames blocks: each stands after its id, in a pack or in a record.
+// Package framing frames blocks: each stands after its id, in a pack or in a record.
 // A record is a small object of its own, such as a revision, that is bound to its name.
-package record
+package framing
 
 import (
 	"bytes"
@@ -44,7 +44,7 @@ func OpenBlock(blocks *crypt.Blocks, raw []byte, alloc func(int) []byte) ([]byte
 // Seal returns the object that holds body under name.
 func Seal(blocks *crypt.Blocks, name string, body []byte) (sealed []byte) {
 	sum := sha256.Sum256(body)
-	plain := slices.Concat(wire.AppendString([]byte{recordType, recordVersion}, name), sum[:], body)
+	plain := slices.Concat(varint.AppendString([]byte{recordType, recordVersion}, name), sum[:], body)
 	for part := range slices.Chunk(plain, crypt.MaxBlockSize) {
 		sealed = AppendBlock(sealed, blocks, blocks.ID(sha256.Sum256(part)), part, crypt.BlockOptions{Compression: crypt.Zstd})
 	}
@@ -68,7 +68,7 @@ func Open(blocks *crypt.Blocks, name string, sealed []byte) ([]byte, error) {
 	if len(plain) > 1 && plain[0] == recordType && plain[1] > recordVersion {
 		return nil, fmt.Errorf("%w: %s was written by a later Quire", errors.ErrUnsupported, name)
 	}
-	d := wire.NewDecoder(plain)
+	d := varint.NewDecoder(plain)
 	d.Require(d.Uint(0x7f) == recordType && d.Uint(0x7f) == recordVersion && d.String(name) == name)
 	sum, body := d.Next(sha256.Size), d.Next(d.Len())
 	if d.Failed() || [sha256.Size]byte(sum) != sha256.Sum256(body) {

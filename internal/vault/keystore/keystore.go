@@ -67,11 +67,11 @@ type Copy struct {
 }
 
 // Missing reports whether there was no such object.
-func (c Copy) Missing() bool { return errors.Is(c.Fault, fetch.ErrMissing) }
+func (c Copy) Missing() bool { return errors.Is(c.Fault, objectio.ErrMissing) }
 
 // Read reads the key file or a record.
 func Read(ctx context.Context, b backend.Backend, name string) (c Copy, err error) {
-	if c.Text, err = fetch.All(ctx, b, name, crypt.MaxKeyFileSize); fetch.IsDamage(err) {
+	if c.Text, err = objectio.All(ctx, b, name, crypt.MaxKeyFileSize); objectio.IsDamage(err) {
 		return Copy{Name: name, Fault: err}, nil
 	} else if err != nil {
 		return Copy{}, err

@@ -9,7 +9,6 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
-	"github.com/quire-backup/quire/internal/tree/extract"
 	"github.com/quire-backup/quire/internal/vault/cache"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -20,11 +19,11 @@ import (
 // Vault is what a layout gets from the engine for the length of one job.
 type Vault struct {
 	Backend     backend.Backend
-	Limiter     *flow.Limiter
+	Limiter     *inflight.Limiter
 	Ring        *crypt.Keyring
 	IndexBlocks *crypt.Blocks
 	Cache       *cache.Cache
-	Pages       index.Source
+	Pages       manifest.Source
 	Health      *ledger.Health
 	Tuning      tuning.Values
 }
@@ -41,7 +40,7 @@ type Layout interface {
 	NewVerifier(ctx context.Context, opt VerifyOptions) (Verifier, error)
 	NewCollector(ctx context.Context) (Collector, error)
 	// Open gives random access to one file. The result is safe for concurrent use.
-	Open(ctx context.Context, folder string, e *index.Entry) (io.ReaderAt, error)
+	Open(ctx context.Context, folder string, e *manifest.Entry) (io.ReaderAt, error)
 	// Deduplicates reports whether a Writer finds by itself the contents that the vault holds.
 	Deduplicates() bool
 	Close()
@@ -54,7 +53,7 @@ type WriteOptions struct {
 	// Lease is called before anything is written or adopted, and returns what is condemned.
 	Lease func(context.Context) (ledger.Keys, error)
 	// Pages takes long lists of pieces.
-	Pages index.Sink
+	Pages manifest.Sink
 }
 
 // Writer stores contents.
@@ -73,10 +72,10 @@ const MaxWhole = 4 << 20
 // Batch stores neighbouring files. It belongs to one goroutine.
 type Batch interface {
 	// Add stores data, whose size and SHA-256 are in e. It does not keep data.
-	Add(e *index.Entry, data []byte) error
+	Add(e *manifest.Entry, data []byte) error
 	// Stream stores what src yields: at most e.Size bytes, unless the layout deduplicates.
 	// It sets e's Size and SHA256. If src fails, nothing refers to what was read.
-	Stream(e *index.Entry, src Stream) error
+	Stream(e *manifest.Entry, src Stream) error
 	// Finish must be called, even after an error. Every entry then has its Content.
 	Finish() error
 	// Sent waits until a listing could show whether the batch's contents were stored.
@@ -91,16 +90,33 @@ type Stream interface {
 	Sum() [32]byte
 }
 
+// Fetcher gives the contents of files.
+type Fetcher interface {
+	// Fetch starts fetching files and returns at once. Batches share one bounded buffer
+	// that is filled in the order of these calls, so call it from one goroutine, and
+	// start reading batches in that order too.
+	Fetch(ctx context.Context, files []*manifest.Entry) Fetched
+}
+
+// Fetched yields the contents of the files of one Fetch, in order.
+type Fetched interface {
+	// Next writes the next file's contents to w and checks their size and SHA-256.
+	// After an error the bytes written are worthless, and Next moves on to the next file.
+	Next(w io.Writer) error
+	// Close releases the batch, read or not.
+	Close()
+}
+
 // Reader fetches the files of one folder.
 type Reader interface {
-	extract.Fetcher
+	Fetcher
 	// Expect announces a file before any Fetch, so that what several files share is fetched once.
-	Expect(ctx context.Context, e *index.Entry) error
+	Expect(ctx context.Context, e *manifest.Entry) error
 	Close()
 }
 
 // Auditor reports whether a file's contents are in the vault, as far as is known.
-type Auditor func(ctx context.Context, folder string, e *index.Entry) (bool, error)
+type Auditor func(ctx context.Context, folder string, e *manifest.Entry) (bool, error)
 
 // VerifyOptions says how closely a Verifier looks.
 type VerifyOptions struct {
@@ -113,11 +129,11 @@ type VerifyOptions struct {
 // Verifier checks contents in two passes: Visit every file, Finish, and if anything
 // is wrong ask for each file's Fault.
 type Verifier interface {
-	Visit(ctx context.Context, folder string, e *index.Entry) error
+	Visit(ctx context.Context, folder string, e *manifest.Entry) error
 	// Finish adds what is damaged to damage.
 	Finish(ctx context.Context, damage ledger.Damage) (Findings, error)
 	// Fault returns the damage that keeps a file from being restored, or nil, or some other failure.
-	Fault(ctx context.Context, folder string, e *index.Entry) error
+	Fault(ctx context.Context, folder string, e *manifest.Entry) error
 }
 
 // Findings is the outcome of a Verifier's first pass.
@@ -130,7 +146,7 @@ type Findings struct {
 // Space is a set of objects of which a prune may remove some.
 type Space interface {
 	// Plan returns the objects to remove, given what has been marked.
-	Plan(ctx context.Context, policy pack.Policy) ([]pack.Waste, error)
+	Plan(ctx context.Context, policy packfile.Policy) ([]packfile.Waste, error)
 	// Rewrite copies out what is in use in the named objects, and returns the damage that it met.
 	Rewrite(ctx context.Context, names []string) ([]error, error)
 	// Needed returns the doomed objects that must stay after all, given what has been marked by now.
@@ -144,5 +160,5 @@ type Collector interface {
 	Space
 	// Mark notes that a file is in use. It tells unit, which may be nil, of each stored
 	// thing that the file is made of.
-	Mark(ctx context.Context, folder string, e *index.Entry, unit func(id index.ID, storedSize int64)) error
+	Mark(ctx context.Context, folder string, e *manifest.Entry, unit func(id manifest.ID, storedSize int64)) error
 }

@@ -45,16 +45,16 @@ func (l *Ledger) Await(ctx context.Context, c *Condemnation) error {
 }
 
 // Condemnations reads the condemnations of s. One that has gone since the listing is
-// fetch.ErrMissing: what it held is now deleted, or in a newer one.
+// objectio.ErrMissing: what it held is now deleted, or in a newer one.
 func (l *Ledger) Condemnations(ctx context.Context, s *State) (all []*Condemnation, err error) {
 	for _, name := range s.Condemnations {
 		c := &Condemnation{Name: name}
-		if c.Damage = l.getJSON(ctx, name, c); errors.Is(c.Damage, fetch.ErrMissing) || c.Damage != nil && !fetch.IsDamage(c.Damage) {
+		if c.Damage = l.getJSON(ctx, name, c); errors.Is(c.Damage, objectio.ErrMissing) || c.Damage != nil && !objectio.IsDamage(c.Damage) {
 			return nil, c.Damage
 		}
 		if slices.Contains(s.waits, name+waitSuffix) {
 			var wait waitRecord
-			if err := l.getJSON(ctx, name+waitSuffix, &wait); err != nil && !fetch.IsDamage(err) {
+			if err := l.getJSON(ctx, name+waitSuffix, &wait); err != nil && !objectio.IsDamage(err) {
 				return nil, err
 			}
 			c.Leases = wait.Leases

@@ -16,15 +16,15 @@ import (
 type Damage struct {
 	// Objects are damaged or missing objects of the files layout.
 	Objects Keys
-	Blocks  map[index.Place]bool
+	Blocks  map[manifest.Place]bool
 }
 
 // NewDamage returns an empty set.
-func NewDamage() Damage { return Damage{Keys{}, map[index.Place]bool{}} }
+func NewDamage() Damage { return Damage{Keys{}, map[manifest.Place]bool{}} }
 
 // Spoils reports whether a block is damaged, or lies in a pack that is damaged as a whole.
-func (d Damage) Spoils(p index.Place) bool {
-	return len(d.Blocks) > 0 && (d.Blocks[p] || d.Blocks[index.Place{Pack: p.Pack}])
+func (d Damage) Spoils(p manifest.Place) bool {
+	return len(d.Blocks) > 0 && (d.Blocks[p] || d.Blocks[manifest.Place{Pack: p.Pack}])
 }
 
 type damageRecord struct {
@@ -60,10 +60,10 @@ func (l *Ledger) RecordDamage(ctx context.Context, d Damage) error {
 }
 
 // Replacements maps the salt of a damaged object to the object that was sealed in its stead.
-type Replacements map[[16]byte]index.Object
+type Replacements map[[16]byte]manifest.Object
 
 // Resolve returns the object that now stands for o.
-func (r Replacements) Resolve(o index.Object) index.Object {
+func (r Replacements) Resolve(o manifest.Object) manifest.Object {
 	for range len(r) { // A replacement can be replaced in turn, but never in a circle.
 		next, ok := r[o.Salt]
 		if !ok {
@@ -75,10 +75,10 @@ func (r Replacements) Resolve(o index.Object) index.Object {
 }
 
 type replacement struct {
-	Old  hex16     `json:"old"`
-	New  hex16     `json:"new"`
-	Size int64     `json:"size"`
-	Path index.Raw `json:"path"`
+	Old  hex16        `json:"old"`
+	New  hex16        `json:"new"`
+	Size int64        `json:"size"`
+	Path manifest.Raw `json:"path"`
 }
 
 type replaceRecord struct {
@@ -91,7 +91,7 @@ func (l *Ledger) RecordReplacements(ctx context.Context, r Replacements) error {
 	for salts := range slices.Chunk(slices.Collect(maps.Keys(r)), perRecord) {
 		var rec replaceRecord
 		for _, old := range salts {
-			rec.Objects = append(rec.Objects, replacement{old, r[old].Salt, r[old].Size, index.Raw(r[old].Path)})
+			rec.Objects = append(rec.Objects, replacement{old, r[old].Salt, r[old].Size, manifest.Raw(r[old].Path)})
 		}
 		if err := l.putJSON(ctx, Prefix+replaceKind+NewID(), rec); err != nil {
 			return err
@@ -113,10 +113,10 @@ func (l *Ledger) Health(ctx context.Context, s *State, withDamage bool) (*Health
 	h := &Health{NewDamage(), Replacements{}, map[string]error{}}
 	read := func(name string, into any) error {
 		err := l.getJSON(ctx, name, into)
-		if errors.Is(err, fetch.ErrMissing) && IsDamageRecord(name) {
+		if errors.Is(err, objectio.ErrMissing) && IsDamageRecord(name) {
 			return nil // It has served, and was deleted since the listing.
 		}
-		if fetch.IsDamage(err) {
+		if objectio.IsDamage(err) {
 			h.Unreadable[name] = err
 			return nil
 		}
@@ -134,7 +134,7 @@ func (l *Ledger) Health(ctx context.Context, s *State, withDamage bool) (*Health
 			continue // It may be half decoded.
 		}
 		for _, r := range rec.Objects {
-			h.Replaced[r.Old] = index.Object{Salt: r.New, Size: r.Size, Path: string(r.Path)}
+			h.Replaced[r.Old] = manifest.Object{Salt: r.New, Size: r.Size, Path: string(r.Path)}
 		}
 	}
 	if !withDamage {
@@ -147,7 +147,7 @@ func (l *Ledger) Health(ctx context.Context, s *State, withDamage bool) (*Health
 		}
 		maps.Copy(h.Objects, rec.Objects)
 		for _, b := range rec.Blocks {
-			h.Blocks[index.Place{Pack: index.PackID(b.Pack), Offset: b.Offset, Length: b.Length}] = true
+			h.Blocks[manifest.Place{Pack: manifest.PackID(b.Pack), Offset: b.Offset, Length: b.Length}] = true
 		}
 	}
 	return h, nil

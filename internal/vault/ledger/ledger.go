@@ -39,7 +39,7 @@ const (
 // Ledger reads and writes the ledger of one vault.
 type Ledger struct {
 	Backend backend.Backend
-	Limiter *flow.Limiter
+	Limiter *inflight.Limiter
 	Ring    *crypt.Keyring
 	// Blocks seals index blocks.
 	Blocks *crypt.Blocks
@@ -98,20 +98,20 @@ func (l *Ledger) putJSON(ctx context.Context, name string, value any) error {
 	if err != nil {
 		return err
 	}
-	if len(body) > record.MaxSize {
-		return fmt.Errorf("%s would be over the limit of %d bytes", name, record.MaxSize)
+	if len(body) > framing.MaxSize {
+		return fmt.Errorf("%s would be over the limit of %d bytes", name, framing.MaxSize)
 	}
-	return l.put(ctx, name, record.Seal(l.Blocks, name, body))
+	return l.put(ctx, name, framing.Seal(l.Blocks, name, body))
 }
 
 var errMalformed = fmt.Errorf("%w: the record is malformed", crypt.ErrDamaged)
 
 func (l *Ledger) getJSON(ctx context.Context, name string, value any) error {
-	sealed, err := fetch.All(ctx, l.Backend, name, 2*record.MaxSize)
+	sealed, err := objectio.All(ctx, l.Backend, name, 2*framing.MaxSize)
 	if err != nil {
 		return err
 	}
-	body, err := record.Open(l.Blocks, name, sealed)
+	body, err := framing.Open(l.Blocks, name, sealed)
 	if err == nil && json.Unmarshal(body, value) != nil {
 		return errMalformed
 	}

@@ -25,7 +25,7 @@ import (
 )
 
 func newLedger(b backend.Backend, ring *crypt.Keyring) *Ledger {
-	return &Ledger{Backend: b, Limiter: flow.NewLimiter(), Ring: ring, Blocks: crypt.NewBlocks(ring, crypt.IndexBlock)}
+	return &Ledger{Backend: b, Limiter: inflight.NewLimiter(), Ring: ring, Blocks: crypt.NewBlocks(ring, crypt.IndexBlock)}
 }
 
 func emptyLedger(t testing.TB) *Ledger { return newLedger(check.Backend(t), vectors.Ring(t)) }
@@ -43,7 +43,7 @@ func (l *Ledger) undeletable() *Ledger {
 // history commits and confirms revisions of one folder, and returns the rows that a listing gives.
 func (l *Ledger) history(t *testing.T, sequences ...uint64) []*Row {
 	for _, n := range sequences {
-		rev := &index.Revision{ID: NewID(), Folder: "photos", Origin: "/photos", Sequence: n}
+		rev := &manifest.Revision{ID: NewID(), Folder: "photos", Origin: "/photos", Sequence: n}
 		check.OK(l.Confirm(t.Context(), check.Must(l.Commit(t.Context(), l.cacheIn(""), rev))))
 	}
 	return l.now(t).Folder(l.FolderTag("photos"))
@@ -151,23 +151,23 @@ func TestCondemnations(t *testing.T) {
 	check.Put(l.Backend, want.Name, nil)
 	check.Damaged(t, check.Must(l.Condemnations(ctx, s))[0].Damage)
 	check.OK(l.Lift(ctx, s, s.Condemnations))
-	if _, err := l.Condemnations(ctx, s); !errors.Is(err, fetch.ErrMissing) || len(l.now(t).waits) > 0 {
+	if _, err := l.Condemnations(ctx, s); !errors.Is(err, objectio.ErrMissing) || len(l.now(t).waits) > 0 {
 		t.Errorf("after it was lifted: %v, %v", err, l.now(t).waits)
 	}
 }
 
 func TestHealthJoinsItsRecords(t *testing.T) {
 	ctx, l := t.Context(), emptyLedger(t)
-	block, whole := index.Place{Pack: index.PackID{1}, Offset: 5, Length: 9}, index.Place{Pack: index.PackID{2}}
-	last := index.Object{Salt: [16]byte{3}, Size: 9, Path: "f/\xff"}
+	block, whole := manifest.Place{Pack: manifest.PackID{1}, Offset: 5, Length: 9}, manifest.Place{Pack: manifest.PackID{2}}
+	last := manifest.Object{Salt: [16]byte{3}, Size: 9, Path: "f/\xff"}
 	check.OK(l.RecordDamage(ctx, Damage{Objects: Keys{KeyOf("object"): true}}))
-	check.OK(l.RecordDamage(ctx, Damage{Blocks: map[index.Place]bool{block: true, whole: true}}))
+	check.OK(l.RecordDamage(ctx, Damage{Blocks: map[manifest.Place]bool{block: true, whole: true}}))
 	check.OK(l.RecordReplacements(ctx, Replacements{{1}: {Salt: [16]byte{2}, Size: 9}}))
 	check.OK(l.RecordReplacements(ctx, Replacements{{2}: last}))
 	check.Put(l.Backend, Prefix+damageKind+"torn", nil)
 	h := check.Must(l.Health(ctx, l.now(t), true))
-	if !h.Objects.Has("object") || !h.Spoils(block) || !h.Spoils(index.Place{Pack: whole.Pack, Offset: 7}) || h.Spoils(index.Place{Pack: block.Pack, Length: 5}) ||
-		h.Replaced.Resolve(index.Object{Salt: [16]byte{1}}) != last || len(h.Unreadable) != 1 {
+	if !h.Objects.Has("object") || !h.Spoils(block) || !h.Spoils(manifest.Place{Pack: whole.Pack, Offset: 7}) || h.Spoils(manifest.Place{Pack: block.Pack, Length: 5}) ||
+		h.Replaced.Resolve(manifest.Object{Salt: [16]byte{1}}) != last || len(h.Unreadable) != 1 {
 		t.Errorf("got %+v", h)
 	}
 }
@@ -213,14 +213,14 @@ func FuzzRecords(f *testing.F) {
 	s := &State{Damage: names[:1], Replacements: names[1:2], Condemnations: names[2:3], waits: names[3:]}
 	f.Fuzz(func(t *testing.T, body []byte) {
 		for _, name := range names {
-			check.Put(l.Backend, name, record.Seal(l.Blocks, name, body))
+			check.Put(l.Backend, name, framing.Seal(l.Blocks, name, body))
 		}
 		h := check.Must(l.Health(t.Context(), s, true))
 		if h.Unreadable[names[1]] != nil && len(h.Replaced) > 0 {
 			t.Fatalf("a record that could not be read gave %v", h.Replaced)
 		}
 		for _, salt := range slices.Collect(maps.Keys(h.Replaced)) {
-			if o := h.Replaced.Resolve(index.Object{Salt: salt}); o.Size <= 0 {
+			if o := h.Replaced.Resolve(manifest.Object{Salt: salt}); o.Size <= 0 {
 				t.Fatalf("got %+v", o)
 			}
 		}

@@ -50,7 +50,7 @@ func (l *Ledger) TakeLease(ctx context.Context) (*Lease, error) {
 	if err != nil {
 		return nil, err
 	}
-	return TakeLease(ctx, l.Backend, func(name string) []byte { return record.Seal(l.Blocks, name, body) })
+	return TakeLease(ctx, l.Backend, func(name string) []byte { return framing.Seal(l.Blocks, name, body) })
 }
 
 // Now reads the store's clock, by writing an empty object and listing it.
@@ -107,7 +107,7 @@ func (l *Ledger) LiveLeases(ctx context.Context, s *State, breakDead bool) (map[
 		dead := info.Ended || now.Sub(info.Renewed) > LeaseLife
 		if !dead {
 			var o owner
-			if err := l.getJSON(ctx, leaseName(id, firstSuffix), &o); err != nil && !fetch.IsDamage(err) {
+			if err := l.getJSON(ctx, leaseName(id, firstSuffix), &o); err != nil && !objectio.IsDamage(err) {
 				return nil, err
 			}
 			dead, info.Keyless = o.dead(), o == owner{}

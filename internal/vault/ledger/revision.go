@@ -79,7 +79,7 @@ func (l *Ledger) noteRevision(rows map[string]*Row, object backend.Object) {
 }
 
 // RowOf returns the row that rev has once it is committed.
-func (l *Ledger) RowOf(rev *index.Revision) *Row {
+func (l *Ledger) RowOf(rev *manifest.Revision) *Row {
 	return &Row{
 		Folder: l.FolderTag(string(rev.Folder)), Origin: l.OriginTag(string(rev.Origin)),
 		Sequence: rev.Sequence, ID: rev.ID, Stored: true,
@@ -87,7 +87,7 @@ func (l *Ledger) RowOf(rev *index.Revision) *Row {
 }
 
 // Load reads a revision, from c if it is there.
-func (l *Ledger) Load(ctx context.Context, c *cache.Cache, row *Row) (*index.Revision, error) {
+func (l *Ledger) Load(ctx context.Context, c *cache.Cache, row *Row) (*manifest.Revision, error) {
 	if !row.Stored {
 		return nil, ErrLost
 	}
@@ -96,7 +96,7 @@ func (l *Ledger) Load(ctx context.Context, c *cache.Cache, row *Row) (*index.Rev
 			return rev, nil
 		}
 	}
-	sealed, err := fetch.All(ctx, l.Backend, row.Name(), 2*record.MaxSize)
+	sealed, err := objectio.All(ctx, l.Backend, row.Name(), 2*framing.MaxSize)
 	if err != nil {
 		return nil, err
 	}
@@ -108,8 +108,8 @@ func (l *Ledger) Load(ctx context.Context, c *cache.Cache, row *Row) (*index.Rev
 }
 
 // Cached returns a revision that c has, whatever became of it in the vault, or nil.
-func (l *Ledger) Cached(c *cache.Cache, row *Row) *index.Revision {
-	rev, err := l.OpenRevision(row, c.Read(revisionCache+row.ID, 2*record.MaxSize))
+func (l *Ledger) Cached(c *cache.Cache, row *Row) *manifest.Revision {
+	rev, err := l.OpenRevision(row, c.Read(revisionCache+row.ID, 2*framing.MaxSize))
 	if err != nil {
 		return nil
 	}
@@ -117,12 +117,12 @@ func (l *Ledger) Cached(c *cache.Cache, row *Row) *index.Revision {
 }
 
 // OpenRevision authenticates the object of a revision.
-func (l *Ledger) OpenRevision(row *Row, sealed []byte) (*index.Revision, error) {
-	body, err := record.Open(l.Blocks, row.Name(), sealed)
+func (l *Ledger) OpenRevision(row *Row, sealed []byte) (*manifest.Revision, error) {
+	body, err := framing.Open(l.Blocks, row.Name(), sealed)
 	if err != nil {
 		return nil, err
 	}
-	rev, err := index.ParseRevision(body)
+	rev, err := manifest.ParseRevision(body)
 	if err == nil && l.RowOf(rev).Name() != row.Name() {
 		return nil, fmt.Errorf("%w: the revision is under another's name", crypt.ErrDamaged)
 	}
@@ -132,16 +132,16 @@ func (l *Ledger) OpenRevision(row *Row, sealed []byte) (*index.Revision, error) 
 // Loaded is a row with its revision, or the damage that kept that from being read.
 type Loaded struct {
 	*Row
-	Revision *index.Revision
+	Revision *manifest.Revision
 	Damage   error
 }
 
 // LoadAll reads many revisions at once.
 func (l *Ledger) LoadAll(ctx context.Context, c *cache.Cache, rows []*Row) ([]Loaded, error) {
 	all := make([]Loaded, len(rows))
-	return all, flow.Each(ctx, l.Limiter, rows, func(ctx context.Context, i int, row *Row) error {
+	return all, inflight.Each(ctx, l.Limiter, rows, func(ctx context.Context, i int, row *Row) error {
 		rev, err := l.Load(ctx, c, row)
-		if all[i] = (Loaded{Row: row, Revision: rev}); fetch.IsDamage(err) {
+		if all[i] = (Loaded{Row: row, Revision: rev}); objectio.IsDamage(err) {
 			all[i].Damage = err
 			return nil
 		}
@@ -163,16 +163,16 @@ func (s *State) TrimCache(c *cache.Cache) {
 }
 
 // Commit writes a revision. Everything that it names must be durable already.
-func (l *Ledger) Commit(ctx context.Context, c *cache.Cache, rev *index.Revision) (*Row, error) {
+func (l *Ledger) Commit(ctx context.Context, c *cache.Cache, rev *manifest.Revision) (*Row, error) {
 	body, err := rev.Marshal()
 	if err != nil {
 		return nil, err
 	}
-	if len(body) > record.MaxSize {
-		return nil, fmt.Errorf("the revision is over the limit of %d bytes", record.MaxSize)
+	if len(body) > framing.MaxSize {
+		return nil, fmt.Errorf("the revision is over the limit of %d bytes", framing.MaxSize)
 	}
 	row := l.RowOf(rev)
-	sealed := record.Seal(l.Blocks, row.Name(), body)
+	sealed := framing.Seal(l.Blocks, row.Name(), body)
 	if err := l.put(ctx, row.Name(), sealed); err != nil {
 		return nil, err
 	}
@@ -188,7 +188,7 @@ func (l *Ledger) Confirm(ctx context.Context, row *Row) error {
 // Forget leaves proof that the revisions were meant to go, and then deletes them.
 // It returns those that the store would not delete, which stay restorable.
 func (l *Ledger) Forget(ctx context.Context, rows []*Row) (refused map[string]error, err error) {
-	err = flow.Each(ctx, l.Limiter, rows, func(ctx context.Context, _ int, row *Row) error {
+	err = inflight.Each(ctx, l.Limiter, rows, func(ctx context.Context, _ int, row *Row) error {
 		if row.Forgotten {
 			return nil
 		}

@@ -1,6 +1,6 @@
-// Package index holds what a revision says: its entries, the tree of pages that they
+// Package manifest holds what a revision says: its entries, the tree of pages that they
 // are stored in, and the differences between two trees.
-package index
+package manifest
 
 import (
 	"slices"

@@ -1,4 +1,4 @@
-package index
+package manifest
 
 import (
 	"encoding/binary"
@@ -51,25 +51,25 @@ func (e *Entry) flags() (flags uint32) {
 // AppendEntry appends e as pages store it. Its path is written as a change to previous.
 func AppendEntry(b []byte, previous string, e *Entry) []byte {
 	flags := e.flags()
-	b = wire.AppendUints(AppendPath(b, previous, e.Path), uint32(e.Kind), flags, e.Mode, e.UID, e.GID)
-	b = wire.AppendString(wire.AppendString(b, e.User), e.Group)
+	b = varint.AppendUints(AppendPath(b, previous, e.Path), uint32(e.Kind), flags, e.Mode, e.UID, e.GID)
+	b = varint.AppendString(varint.AppendString(b, e.User), e.Group)
 	b = appendTime(b, e.Mtime)
 	if flags&hasBirth != 0 {
 		b = appendTime(b, e.Birth)
 	}
 	if flags&hasTarget != 0 {
-		b = wire.AppendString(b, e.Target)
+		b = varint.AppendString(b, e.Target)
 	}
 	if flags&hasLinkGroup != 0 {
-		b = wire.AppendString(b, e.LinkGroup)
+		b = varint.AppendString(b, e.LinkGroup)
 	}
 	if flags&hasDevice != 0 {
-		b = wire.AppendUints(b, e.Major, e.Minor)
+		b = varint.AppendUints(b, e.Major, e.Minor)
 	}
 	if flags&hasXattrs != 0 {
-		b = wire.AppendUints(b, uint32(len(e.Xattrs)))
+		b = varint.AppendUints(b, uint32(len(e.Xattrs)))
 		for _, x := range e.Xattrs {
-			b = wire.AppendString(wire.AppendString(b, x.Name), x.Value)
+			b = varint.AppendString(varint.AppendString(b, x.Name), x.Value)
 		}
 	}
 	if e.Kind != File {
@@ -77,7 +77,7 @@ func AppendEntry(b []byte, previous string, e *Entry) []byte {
 	}
 	b = append(binary.AppendUvarint(b, uint64(e.Size)), e.SHA256[:]...)
 	if o := &e.Content.Object; flags&hasObject != 0 {
-		b = wire.AppendString(binary.AppendUvarint(append(b, o.Salt[:]...), uint64(o.Size)), o.Path)
+		b = varint.AppendString(binary.AppendUvarint(append(b, o.Salt[:]...), uint64(o.Size)), o.Path)
 	}
 	if flags&hasOnlyPiece != 0 {
 		b = appendWhere(b, e.Content.Pieces[0])
@@ -93,7 +93,7 @@ func AppendEntry(b []byte, previous string, e *Entry) []byte {
 
 // DecodeEntry reads into e what AppendEntry wrote after the entry previous.
 // Whatever no backup could have written fails d.
-func DecodeEntry(d *wire.Decoder, previous, e *Entry) {
+func DecodeEntry(d *varint.Decoder, previous, e *Entry) {
 	*e = Entry{Path: DecodePath(d, previous.Path), Kind: Kind(d.Uint(uint64(Unread)))}
 	d.Require(e.Kind != 0 && (ValidPath(e.Path) || e.Kind == Unread && ValidPath(strings.TrimSuffix(e.Path, "/"))))
 	flags := d.Uint(allFlags)
@@ -124,7 +124,7 @@ func DecodeEntry(d *wire.Decoder, previous, e *Entry) {
 	}
 }
 
-func decodeContent(d *wire.Decoder, flags uint64, e *Entry) {
+func decodeContent(d *varint.Decoder, flags uint64, e *Entry) {
 	e.Size = int64(d.Uint(MaxFileSize))
 	d.Fill(e.SHA256[:])
 	if o := &e.Content.Object; flags&hasObject != 0 {
@@ -165,29 +165,29 @@ func AppendPath(b []byte, previous, path string) []byte {
 	for shared < min(len(previous), len(path)) && previous[shared] == path[shared] {
 		shared++
 	}
-	return wire.AppendString(wire.AppendUints(b, uint32(shared)), path[shared:])
+	return varint.AppendString(varint.AppendUints(b, uint32(shared)), path[shared:])
 }
 
 // DecodePath reads what AppendPath wrote.
-func DecodePath(d *wire.Decoder, previous string) string {
+func DecodePath(d *varint.Decoder, previous string) string {
 	path := previous[:d.Uint(uint64(len(previous)))] + string(d.Bytes())
 	d.Require(len(path) <= 2*MaxPath)
 	return path
 }
 
 func appendTime(b []byte, t Time) []byte {
-	return wire.AppendUints(binary.AppendVarint(b, t.Sec), uint32(t.Nsec))
+	return varint.AppendUints(binary.AppendVarint(b, t.Sec), uint32(t.Nsec))
 }
 
-func decodeTime(d *wire.Decoder) Time {
+func decodeTime(d *varint.Decoder) Time {
 	return Time{d.Int(), int32(d.Uint(999_999_999))}
 }
 
 func appendWhere(b []byte, r Ref) []byte {
-	return wire.AppendUints(append(b, r.Place.Pack[:]...), r.Place.Offset, r.Place.Length, r.Start)
+	return varint.AppendUints(append(b, r.Place.Pack[:]...), r.Place.Offset, r.Place.Length, r.Start)
 }
 
-func decodeWhere(d *wire.Decoder, r Ref) Ref {
+func decodeWhere(d *varint.Decoder, r Ref) Ref {
 	d.Fill(r.Place.Pack[:])
 	r.Place.Offset = uint32(d.Uint(math.MaxInt32))
 	r.Place.Length = uint32(d.Uint(2 * crypt.MaxBlockSize))
@@ -196,24 +196,24 @@ func decodeWhere(d *wire.Decoder, r Ref) Ref {
 }
 
 func appendRef(b []byte, r Ref) []byte {
-	return appendWhere(wire.AppendUints(append(b, r.ID[:]...), r.Size), r)
+	return appendWhere(varint.AppendUints(append(b, r.ID[:]...), r.Size), r)
 }
 
-func decodeRef(d *wire.Decoder) (r Ref) {
+func decodeRef(d *varint.Decoder) (r Ref) {
 	d.Fill(r.ID[:])
 	r.Size = uint32(d.Uint(crypt.MaxBlockSize))
 	return decodeWhere(d, r)
 }
 
 func appendRefs(b []byte, refs []Ref) []byte {
-	b = wire.AppendUints(b, uint32(len(refs)))
+	b = varint.AppendUints(b, uint32(len(refs)))
 	for _, r := range refs {
 		b = appendRef(b, r)
 	}
 	return b
 }
 
-func decodeRefs(d *wire.Decoder) []Ref {
+func decodeRefs(d *varint.Decoder) []Ref {
 	refs := make([]Ref, d.Count(refSize))
 	for i := range refs {
 		refs[i] = decodeRef(d)

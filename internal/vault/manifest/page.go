@@ -1,4 +1,4 @@
-package index
+package manifest
 
 import (
 	"context"
@@ -79,8 +79,8 @@ func (t Tree) page() []byte {
 	return b
 }
 
-func openPage(page []byte, kind byte) *wire.Decoder {
-	d := wire.NewDecoder(page)
+func openPage(page []byte, kind byte) *varint.Decoder {
+	d := varint.NewDecoder(page)
 	d.Require(d.Uint(0x7f) == uint64(kind) && d.Uint(0x7f) == pageVersion)
 	return d
 }
@@ -91,7 +91,7 @@ type order struct {
 	items, pathBytes int
 }
 
-func (o *order) admit(d *wire.Decoder, path string) {
+func (o *order) admit(d *varint.Decoder, path string) {
 	o.pathBytes += len(path)
 	d.Require((o.items == 0 || Compare(o.last, path) < 0) && o.items < maxPageItems && o.pathBytes <= maxPathBytes)
 	o.last = path
@@ -122,7 +122,7 @@ func decodeLeaf(page []byte) ([]Entry, error) {
 	return entries, malformed(d)
 }
 
-func malformed(d *wire.Decoder) error {
+func malformed(d *varint.Decoder) error {
 	if d.Failed() {
 		return fmt.Errorf("%w: an index page is malformed", crypt.ErrDamaged)
 	}

@@ -1,4 +1,4 @@
-package index
+package manifest
 
 import (
 	"encoding/binary"
@@ -18,7 +18,7 @@ import (
 )
 
 func leafOf(entries ...Entry) []byte {
-	page, previous := wire.AppendUints([]byte{leafPage, pageVersion}, uint32(len(entries))), ""
+	page, previous := varint.AppendUints([]byte{leafPage, pageVersion}, uint32(len(entries))), ""
 	for i := range entries {
 		page, previous = AppendEntry(page, previous, &entries[i]), entries[i].Path
 	}

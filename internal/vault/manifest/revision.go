@@ -1,4 +1,4 @@
-package index
+package manifest
 
 import (
 	"encoding/base64"

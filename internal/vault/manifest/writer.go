@@ -1,4 +1,4 @@
-package index
+package manifest
 
 import (
 	"context"
@@ -67,7 +67,7 @@ func (w *Writer) Add(ctx context.Context, e *Entry) error {
 // readable reports whether a reader will accept e as it was encoded, in any leaf.
 // One that it refuses would take the rest of its page with it.
 func readable(encoded []byte, previous string, e *Entry) bool {
-	d := wire.NewDecoder(encoded)
+	d := varint.NewDecoder(encoded)
 	DecodeEntry(d, &Entry{Path: previous, User: e.User, Group: e.Group, Target: e.Target}, new(Entry))
 	return !d.Failed() && len(encoded) <= maxEntryBytes
 }
@@ -111,7 +111,7 @@ func (w *Writer) endsPage(path string, height, items, pathBytes int) bool {
 }
 
 func (w *Writer) cutLeaf(ctx context.Context) error {
-	w.page = append(wire.AppendUints(append(w.page[:0], leafPage, pageVersion), uint32(w.leafOrder.items)), w.leaf...)
+	w.page = append(varint.AppendUints(append(w.page[:0], leafPage, pageVersion), uint32(w.leafOrder.items)), w.leaf...)
 	w.leaf, w.leafOrder.items, w.leafOrder.pathBytes = w.leaf[:0], 0, 0
 	return w.store(ctx, w.page, w.first, 0)
 }

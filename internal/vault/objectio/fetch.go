@@ -1,6 +1,6 @@
-// Package fetch reads objects that the vault is supposed to hold. One that is missing or
+// Package objectio reads objects that the vault is supposed to hold. One that is missing or
 // short is damage, and any other failure is the backend's own.
-package fetch
+package objectio
 
 import (
 	"context"

@@ -1,4 +1,4 @@
-package pack
+package packfile
 
 import (
 	"crypto/sha256"
@@ -30,9 +30,9 @@ func (b *Bundle) Fits(size int) bool {
 }
 
 // Add appends a piece and returns its offset in the block.
-func (b *Bundle) Add(id index.ID, data []byte) (start uint32) {
+func (b *Bundle) Add(id manifest.ID, data []byte) (start uint32) {
 	if b.plain == nil {
-		b.plain = buffer.Get(BundleSize)[:0]
+		b.plain = bufpool.Get(BundleSize)[:0]
 	}
 	start = uint32(len(b.plain))
 	b.plain, b.pieces = append(b.plain, data...), append(b.pieces, Piece{id, uint32(len(data))})
@@ -40,12 +40,12 @@ func (b *Bundle) Add(id index.ID, data []byte) (start uint32) {
 }
 
 // Store gives the bundle, unless it is empty, to a packer, and empties it.
-func (b *Bundle) Store(p *Packer, compression crypt.Compression) (index.Place, error) {
+func (b *Bundle) Store(p *Packer, compression crypt.Compression) (manifest.Place, error) {
 	plain, pieces := b.plain, b.pieces
 	if *b = (Bundle{}); len(pieces) == 0 {
-		return index.Place{}, nil
+		return manifest.Place{}, nil
 	}
-	defer buffer.Put(plain)
+	defer bufpool.Put(plain)
 	if len(pieces) > 1 {
 		for _, piece := range pieces {
 			plain = binary.LittleEndian.AppendUint32(plain, piece.Size)
@@ -60,7 +60,7 @@ func (b *Bundle) Store(p *Packer, compression crypt.Compression) (index.Place, e
 func (s *Store) pieces(b Block) ([]Piece, error) {
 	identify := func(data []byte) Piece {
 		id := s.Blocks.ID(sha256.Sum256(data))
-		return Piece{index.ID(id[:]), uint32(len(data))}
+		return Piece{manifest.ID(id[:]), uint32(len(data))}
 	}
 	wrong := fmt.Errorf("%w: a block does not hold what it says", crypt.ErrDamaged)
 	if !b.Options.Bundle {

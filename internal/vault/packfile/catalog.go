@@ -1,4 +1,4 @@
-package pack
+package packfile
 
 import (
 	"cmp"
@@ -10,7 +10,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/quire-backup/quire/internal/table"
+	"github.com/quire-backup/quire/internal/base/spill"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/cache"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -20,8 +20,8 @@ import (
 // A catalog record is a piece's id, its pack, and its block's offset and length and its
 // own start, in 32 bits each. The saved catalog's note is each covered pack and its size.
 const (
-	recordSize   = table.KeySize + len(index.PackID{}) + 12
-	coverageSize = len(index.PackID{}) + 8
+	recordSize   = spill.KeySize + len(manifest.PackID{}) + 12
+	coverageSize = len(manifest.PackID{}) + 8
 )
 
 // Catalog answers where a piece is. It lives on disk in the cache, and is brought up to
@@ -33,17 +33,17 @@ type Catalog struct {
 
 	mu sync.Mutex
 	// packs has the size of each pack in the vault; it is nil until they are listed.
-	packs map[index.PackID]int64
+	packs map[manifest.PackID]int64
 	// records is nil until it is loaded, and then covers all of packs.
-	records *table.Table
+	records *spill.Table
 	// writing holds the packs that this run's own records point into.
-	writing map[index.PackID]bool
+	writing map[manifest.PackID]bool
 	changed bool
 }
 
 // NewCatalog returns the catalog that is kept in the cache under file.
 func (s *Store) NewCatalog(c *cache.Cache, file string) *Catalog {
-	return &Catalog{Store: s, cache: c, file: file, writing: map[index.PackID]bool{}}
+	return &Catalog{Store: s, cache: c, file: file, writing: map[manifest.PackID]bool{}}
 }
 
 // Listed reports whether Locate is free of a listing.
@@ -55,13 +55,13 @@ func (c *Catalog) Listed() bool {
 
 // Locate returns ref at a place that exists and that avoid, which may be nil, does not
 // refuse. That is where ref points, if it will do.
-func (c *Catalog) Locate(ctx context.Context, ref index.Ref, avoid func(index.Place) bool) (index.Ref, bool, error) {
+func (c *Catalog) Locate(ctx context.Context, ref manifest.Ref, avoid func(manifest.Place) bool) (manifest.Ref, bool, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if err := c.list(ctx); err != nil {
 		return ref, false, err
 	}
-	usable := func(p index.Place) bool {
+	usable := func(p manifest.Place) bool {
 		return (c.writing[p.Pack] || int64(p.Offset)+int64(p.Length) < c.packs[p.Pack]) && (avoid == nil || !avoid(p))
 	}
 	if usable(ref.Place) {
@@ -83,11 +83,11 @@ func (c *Catalog) Locate(ctx context.Context, ref index.Ref, avoid func(index.Pl
 
 // Read returns the block that holds ref, and the piece, from any place that is sound.
 // If ref's own place has been tried already, failure is how that went.
-func (c *Catalog) Read(ctx context.Context, ref index.Ref, failure error) (raw, piece []byte, err error) {
-	tried := map[index.Place]bool{}
+func (c *Catalog) Read(ctx context.Context, ref manifest.Ref, failure error) (raw, piece []byte, err error) {
+	tried := map[manifest.Place]bool{}
 	for relisted := false; ; {
 		if failure == nil || len(tried) > 0 {
-			if raw, piece, err = c.readAt(ctx, ref); !fetch.IsDamage(err) {
+			if raw, piece, err = c.readAt(ctx, ref); !objectio.IsDamage(err) {
 				return raw, piece, err
 			}
 		}
@@ -95,12 +95,12 @@ func (c *Catalog) Read(ctx context.Context, ref index.Ref, failure error) (raw, 
 			failure = err
 		}
 		tried[ref.Place] = true
-		if !relisted && errors.Is(cmp.Or(err, failure), fetch.ErrMissing) {
+		if !relisted && errors.Is(cmp.Or(err, failure), objectio.ErrMissing) {
 			// A prune has moved it since the listing.
 			relisted = c.forgetIfListed(ref.Place.Pack)
 		}
 		var found bool
-		if ref, found, err = c.Locate(ctx, ref, func(p index.Place) bool { return tried[p] }); err != nil {
+		if ref, found, err = c.Locate(ctx, ref, func(p manifest.Place) bool { return tried[p] }); err != nil {
 			return nil, nil, err
 		} else if !found {
 			return nil, nil, failure
@@ -108,7 +108,7 @@ func (c *Catalog) Read(ctx context.Context, ref index.Ref, failure error) (raw, 
 	}
 }
 
-func (c *Catalog) readAt(ctx context.Context, ref index.Ref) (raw, piece []byte, err error) {
+func (c *Catalog) readAt(ctx context.Context, ref manifest.Ref) (raw, piece []byte, err error) {
 	if raw, err = c.ReadBlock(ctx, ref.Place); err != nil {
 		return nil, nil, err
 	}
@@ -120,7 +120,7 @@ func (c *Catalog) readAt(ctx context.Context, ref index.Ref) (raw, piece []byte,
 	return raw, piece, err
 }
 
-func (c *Catalog) forgetIfListed(id index.PackID) bool {
+func (c *Catalog) forgetIfListed(id manifest.PackID) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if _, listed := c.packs[id]; !listed || len(c.writing) > 0 {
@@ -132,7 +132,7 @@ func (c *Catalog) forgetIfListed(id index.PackID) bool {
 }
 
 // Note adds a piece that this run has packed. Locate must have missed it first.
-func (c *Catalog) Note(ref index.Ref) {
+func (c *Catalog) Note(ref manifest.Ref) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.writing[ref.Place.Pack] = true
@@ -141,7 +141,7 @@ func (c *Catalog) Note(ref index.Ref) {
 
 // Cover is a Packer's Closed: it lets the saved catalog vouch for the pack. Every piece
 // in it must be noted before Close.
-func (c *Catalog) Cover(id index.PackID, size int64) {
+func (c *Catalog) Cover(id manifest.PackID, size int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.packs[id] = size
@@ -189,7 +189,7 @@ func (c *Catalog) list(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	c.packs = make(map[index.PackID]int64, len(objects))
+	c.packs = make(map[manifest.PackID]int64, len(objects))
 	for id, object := range objects {
 		c.packs[id] = object.Size
 	}
@@ -203,11 +203,11 @@ func (c *Catalog) load(ctx context.Context) error {
 	missing := c.loadSaved()
 	var adding sync.Mutex
 	// This has a limiter of its own, since its caller may be holding the vault's.
-	err := flow.Each(ctx, flow.NewLimiter(), slices.Collect(maps.Keys(missing)), func(ctx context.Context, _ int, id index.PackID) error {
+	err := inflight.Each(ctx, inflight.NewLimiter(), slices.Collect(maps.Keys(missing)), func(ctx context.Context, _ int, id manifest.PackID) error {
 		t, err := c.ReadTable(ctx, id, missing[id])
 		adding.Lock()
 		defer adding.Unlock()
-		if errors.Is(err, fetch.ErrMissing) {
+		if errors.Is(err, objectio.ErrMissing) {
 			delete(c.packs, id)
 			return nil
 		}
@@ -226,8 +226,8 @@ func (c *Catalog) load(ctx context.Context) error {
 }
 
 // loadSaved starts from the saved catalog if it is sound, and returns the packs that it lacks.
-func (c *Catalog) loadSaved() map[index.PackID]int64 {
-	c.records = table.New(recordSize, c.cache.TempDir())
+func (c *Catalog) loadSaved() map[manifest.PackID]int64 {
+	c.records = spill.NewTable(recordSize, c.cache.TempDir())
 	missing := maps.Clone(c.packs)
 	file := c.cache.Open(c.file)
 	if file == nil {
@@ -238,7 +238,7 @@ func (c *Catalog) loadSaved() map[index.PackID]int64 {
 		return missing
 	}
 	for covered := range slices.Chunk(note, coverageSize) {
-		id := index.PackID(covered)
+		id := manifest.PackID(covered)
 		size, exists := missing[id]
 		if exists && size != int64(binary.LittleEndian.Uint64(covered[len(id):])) {
 			// The pack is not what it was, and its records cannot be picked out.
@@ -251,7 +251,7 @@ func (c *Catalog) loadSaved() map[index.PackID]int64 {
 	return missing
 }
 
-func (c *Catalog) add(ref index.Ref) {
+func (c *Catalog) add(ref manifest.Ref) {
 	record := append(append(make([]byte, 0, recordSize), ref.ID[:]...), ref.Place.Pack[:]...)
 	for _, n := range [...]uint32{ref.Place.Offset, ref.Place.Length, ref.Start} {
 		record = binary.LittleEndian.AppendUint32(record, n)
@@ -260,8 +260,8 @@ func (c *Catalog) add(ref index.Ref) {
 	c.changed = true
 }
 
-func decodeRecord(record []byte) (place index.Place, start uint32) {
-	numbers := record[table.KeySize+copy(place.Pack[:], record[table.KeySize:]):]
+func decodeRecord(record []byte) (place manifest.Place, start uint32) {
+	numbers := record[spill.KeySize+copy(place.Pack[:], record[spill.KeySize:]):]
 	place.Offset, place.Length = binary.LittleEndian.Uint32(numbers), binary.LittleEndian.Uint32(numbers[4:])
 	return place, binary.LittleEndian.Uint32(numbers[8:])
 }

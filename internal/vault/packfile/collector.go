@@ -1,4 +1,4 @@
-package pack
+package packfile
 
 import (
 	"cmp"
@@ -41,25 +41,25 @@ type Collector struct {
 	*Inventory
 	survey Survey
 	// needed maps each piece in use to the pack that the index expects it in, if that exists.
-	needed map[index.ID]*holding
+	needed map[manifest.ID]*holding
 	policy Policy
 	// written has the packs that Rewrite made, and proven the other blocks that were read.
-	written map[index.PackID]bool
-	proven  map[index.Place]bool
+	written map[manifest.PackID]bool
+	proven  map[manifest.Place]bool
 }
 
 // NewCollector returns a collector with nothing marked.
-func (s *Store) NewCollector(ctx context.Context, damaged map[index.Place]bool) (*Collector, error) {
+func (s *Store) NewCollector(ctx context.Context, damaged map[manifest.Place]bool) (*Collector, error) {
 	survey := Survey{Damaged: damaged}
 	inv, err := s.NewInventory(ctx, survey)
 	return &Collector{
 		Inventory: inv, survey: survey,
-		needed: map[index.ID]*holding{}, written: map[index.PackID]bool{}, proven: map[index.Place]bool{},
+		needed: map[manifest.ID]*holding{}, written: map[manifest.PackID]bool{}, proven: map[manifest.Place]bool{},
 	}, err
 }
 
 // Mark notes that a piece is in use.
-func (c *Collector) Mark(ref index.Ref) {
+func (c *Collector) Mark(ref manifest.Ref) {
 	if c.needed[ref.ID] == nil {
 		c.needed[ref.ID] = c.packs[ref.Place.Pack]
 	}
@@ -68,7 +68,7 @@ func (c *Collector) Mark(ref index.Ref) {
 // keeper returns the one copy of a needed piece that is to stay. A damaged pack is the
 // last resort, and then a condemned one: its prune may be asleep just before the deletion,
 // so what is needed from it is always copied out.
-func (c *Collector) keeper(id index.ID) (link, bool) {
+func (c *Collector) keeper(id manifest.ID) (link, bool) {
 	expected, needed := c.needed[id]
 	if !needed {
 		return link{}, false
@@ -87,7 +87,7 @@ func (c *Collector) keeper(id index.ID) (link, bool) {
 }
 
 // kept returns the pieces whose keeper is the given row, and what they take.
-func (c *Collector) kept(row Row) (refs []index.Ref, size int64) {
+func (c *Collector) kept(row Row) (refs []manifest.Ref, size int64) {
 	for ref := range row.Refs() {
 		if l, ok := c.keeper(ref.ID); ok && l.place() == row.Place {
 			refs, size = append(refs, ref), size+int64(l.storedSize)
@@ -157,7 +157,7 @@ func (c *Collector) Plan(_ context.Context, policy Policy) ([]Waste, error) {
 // A block that turns out to be damaged is not copied, and so keeps its pack alive.
 func (c *Collector) Rewrite(ctx context.Context, names []string) (damage []error, err error) {
 	r := rewriter{Collector: c, packer: c.NewPacker(ctx)}
-	r.packer.Closed = func(id index.PackID, _ int64) { c.written[id] = true }
+	r.packer.Closed = func(id manifest.PackID, _ int64) { c.written[id] = true }
 	for _, name := range names {
 		id, _ := c.Parse(name)
 		if h := c.packs[id]; h != nil && err == nil {
@@ -182,7 +182,7 @@ type rewriter struct {
 }
 
 func (r *rewriter) rewrite(ctx context.Context, h *holding) error {
-	rows := map[index.Place]Row{}
+	rows := map[manifest.Place]Row{}
 	for _, row := range h.Rows {
 		if refs, _ := r.kept(row); len(refs) > 0 {
 			rows[row.Place] = row
@@ -190,14 +190,14 @@ func (r *rewriter) rewrite(ctx context.Context, h *holding) error {
 	}
 	for _, run := range Runs(slices.Collect(maps.Keys(rows))) {
 		var failure error
-		r.ReadRun(ctx, run, func(place index.Place, raw []byte, err error) {
-			defer buffer.Put(raw)
+		r.ReadRun(ctx, run, func(place manifest.Place, raw []byte, err error) {
+			defer bufpool.Put(raw)
 			if err == nil && failure == nil {
 				err = r.copyBlock(rows[place], raw)
 			}
 			switch {
-			case errors.Is(err, fetch.ErrMissing): // Another prune was quicker.
-			case fetch.IsDamage(err):
+			case errors.Is(err, objectio.ErrMissing): // Another prune was quicker.
+			case objectio.IsDamage(err):
 				r.damage = append(r.damage, fmt.Errorf("%s: %w", h.Name, err))
 			default:
 				failure = cmp.Or(failure, err)
@@ -275,7 +275,7 @@ func (c *Collector) Needed(ctx context.Context, doomed map[string]bool) (map[str
 // A second copy often exists just because the first has rotted.
 func (c *Collector) prove(ctx context.Context, doomed map[string]bool, staying func(*holding) int) error {
 	for {
-		doubted := map[index.Place]link{}
+		doubted := map[manifest.Place]link{}
 		for id := range c.needed {
 			l, ok := c.best(id, staying)
 			if !ok || c.written[l.pack.id] || c.proven[l.place()] {
@@ -292,13 +292,13 @@ func (c *Collector) prove(ctx context.Context, doomed map[string]bool, staying f
 		}
 		var failure error
 		for _, run := range Runs(slices.Collect(maps.Keys(doubted))) {
-			c.ReadRun(ctx, run, func(place index.Place, raw []byte, err error) {
-				defer buffer.Put(raw)
+			c.ReadRun(ctx, run, func(place manifest.Place, raw []byte, err error) {
+				defer bufpool.Put(raw)
 				l := doubted[place]
 				if err == nil {
 					err = c.checkRow(l.pack.Rows[l.row], raw)
 				}
-				if c.proven[place] = err == nil; fetch.IsDamage(err) {
+				if c.proven[place] = err == nil; objectio.IsDamage(err) {
 					l.pack.condemnBlock(place, err)
 				} else {
 					failure = cmp.Or(failure, err)

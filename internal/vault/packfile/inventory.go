@@ -1,4 +1,4 @@
-package pack
+package packfile
 
 import (
 	"bytes"
@@ -20,18 +20,18 @@ import (
 // It serves the jobs that judge the whole vault, which must not rest on a cache.
 type Inventory struct {
 	*Store
-	packs map[index.PackID]*holding
+	packs map[manifest.PackID]*holding
 	// copies has, for each piece, a chain of the rows that hold it.
-	copies map[index.ID]int32
+	copies map[manifest.ID]int32
 	chain  []link
 }
 
 type holding struct {
 	backend.Object
 	Table
-	id index.PackID
+	id manifest.PackID
 	// bad has the blocks that are known to be damaged.
-	bad map[index.Place]error
+	bad map[manifest.Place]error
 }
 
 type link struct {
@@ -43,7 +43,7 @@ type link struct {
 // Survey says how closely an inventory looks.
 type Survey struct {
 	// Damaged has the blocks that were found damaged earlier.
-	Damaged map[index.Place]bool
+	Damaged map[manifest.Place]bool
 	// Examine, if set, picks the packs that are read whole. What that finds
 	// replaces what was known of them.
 	Examine func(name string) bool
@@ -55,7 +55,7 @@ var errKnownDamage = fmt.Errorf("%w: an earlier check found its block damaged", 
 
 // NewInventory lists the packs and reads their tables.
 func (s *Store) NewInventory(ctx context.Context, survey Survey) (*Inventory, error) {
-	inv := &Inventory{Store: s, packs: map[index.PackID]*holding{}}
+	inv := &Inventory{Store: s, packs: map[manifest.PackID]*holding{}}
 	return inv, inv.Refresh(ctx, survey)
 }
 
@@ -67,7 +67,7 @@ func (inv *Inventory) Refresh(ctx context.Context, survey Survey) error {
 	}
 	var fresh []*holding
 	before := len(inv.packs)
-	maps.DeleteFunc(inv.packs, func(id index.PackID, h *holding) bool { return objects[id].Size != h.Size || objects[id].Name == "" })
+	maps.DeleteFunc(inv.packs, func(id manifest.PackID, h *holding) bool { return objects[id].Size != h.Size || objects[id].Name == "" })
 	for id, object := range objects {
 		if inv.packs[id] == nil {
 			fresh = append(fresh, &holding{Object: object, id: id})
@@ -75,8 +75,8 @@ func (inv *Inventory) Refresh(ctx context.Context, survey Survey) error {
 	}
 	slices.SortFunc(fresh, byID)
 	var adding sync.Mutex
-	err = flow.Each(ctx, inv.Limiter, fresh, func(ctx context.Context, _ int, h *holding) error {
-		if err := inv.read(ctx, h, survey); errors.Is(err, fetch.ErrMissing) {
+	err = inflight.Each(ctx, inv.Limiter, fresh, func(ctx context.Context, _ int, h *holding) error {
+		if err := inv.read(ctx, h, survey); errors.Is(err, objectio.ErrMissing) {
 			return nil
 		} else if err != nil {
 			return fmt.Errorf("reading %s: %w", h.Name, err)
@@ -113,9 +113,9 @@ func (inv *Inventory) read(ctx context.Context, h *holding, survey Survey) (err 
 	return err
 }
 
-func (h *holding) condemnBlock(place index.Place, why error) {
+func (h *holding) condemnBlock(place manifest.Place, why error) {
 	if h.bad == nil {
-		h.bad = map[index.Place]error{}
+		h.bad = map[manifest.Place]error{}
 	}
 	h.bad[place] = why
 }
@@ -123,7 +123,7 @@ func (h *holding) condemnBlock(place index.Place, why error) {
 func (h *holding) damaged() bool { return h.Fault != nil || len(h.bad) > 0 }
 
 func (inv *Inventory) link() {
-	inv.copies, inv.chain = make(map[index.ID]int32, len(inv.copies)), append(inv.chain[:0], link{})
+	inv.copies, inv.chain = make(map[manifest.ID]int32, len(inv.copies)), append(inv.chain[:0], link{})
 	for _, h := range inv.sorted() {
 		for i, row := range h.Rows {
 			plainSize := int64(1)
@@ -140,10 +140,10 @@ func (inv *Inventory) link() {
 	}
 }
 
-func (l link) place() index.Place { return l.pack.Rows[l.row].Place }
+func (l link) place() manifest.Place { return l.pack.Rows[l.row].Place }
 
 // best returns the sound copy of a piece that rank scores highest; 0 refuses a copy.
-func (inv *Inventory) best(id index.ID, rank func(*holding) int) (best link, ok bool) {
+func (inv *Inventory) best(id manifest.ID, rank func(*holding) int) (best link, ok bool) {
 	highest := 0
 	for i := inv.copies[id]; i != 0; i = inv.chain[i].next {
 		if l := inv.chain[i]; l.pack.bad[l.place()] == nil && rank(l.pack) > highest {
@@ -156,7 +156,7 @@ func (inv *Inventory) best(id index.ID, rank func(*holding) int) (best link, ok 
 func anyPack(*holding) int { return 1 }
 
 // Fault returns nil if the vault holds a copy of the piece that is not known to be damaged.
-func (inv *Inventory) Fault(ref index.Ref) error {
+func (inv *Inventory) Fault(ref manifest.Ref) error {
 	if _, ok := inv.best(ref.ID, anyPack); ok {
 		return nil
 	}
@@ -167,11 +167,11 @@ func (inv *Inventory) Fault(ref index.Ref) error {
 	if h := inv.packs[ref.Place.Pack]; h != nil && h.Fault != nil {
 		return fmt.Errorf("%s: %w", h.Name, h.Fault)
 	}
-	return fmt.Errorf("%s: %w", inv.Name(ref.Place.Pack), fetch.ErrMissing)
+	return fmt.Errorf("%s: %w", inv.Name(ref.Place.Pack), objectio.ErrMissing)
 }
 
 // StoredSize is what a piece takes in the vault.
-func (inv *Inventory) StoredSize(id index.ID) int64 {
+func (inv *Inventory) StoredSize(id manifest.ID) int64 {
 	l, _ := inv.best(id, anyPack)
 	return int64(l.storedSize)
 }

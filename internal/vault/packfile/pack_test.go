@@ -1,4 +1,4 @@
-package pack
+package packfile
 
 import (
 	"bytes"
@@ -25,13 +25,13 @@ type fixture struct {
 	cache *cache.Cache
 	gets  atomic.Int64
 	// pieces has all that was written.
-	pieces map[index.ID][]byte
+	pieces map[manifest.ID][]byte
 }
 
 func newFixture(t testing.TB) *fixture {
-	ring, f := vectors.Ring(t), &fixture{pieces: map[index.ID][]byte{}}
+	ring, f := vectors.Ring(t), &fixture{pieces: map[manifest.ID][]byte{}}
 	f.Store = &Store{
-		Limiter: flow.NewLimiter(), Prefix: ContentPrefix, Size: 1 << 20,
+		Limiter: inflight.NewLimiter(), Prefix: ContentPrefix, Size: 1 << 20,
 		Blocks: crypt.NewBlocks(ring, crypt.ContentBlock), Tables: crypt.NewBlocks(ring, crypt.IndexBlock),
 		Backend: check.Watched{Backend: check.Backend(t), Before: func(method, _ string) error {
 			if method == "Get" {
@@ -45,15 +45,15 @@ func newFixture(t testing.TB) *fixture {
 }
 
 // write stores one block for each count: a bundle of that many pieces.
-func (f *fixture) write(pieceSize int, counts ...int) (refs []index.Ref) {
+func (f *fixture) write(pieceSize int, counts ...int) (refs []manifest.Ref) {
 	p := f.NewPacker(context.Background())
 	for _, count := range counts {
 		var bundle Bundle
 		for range count {
 			data := check.Noise(uint64(len(f.pieces)), pieceSize)
 			id := f.Blocks.ID(sha256.Sum256(data))
-			f.pieces[index.ID(id[:])] = data
-			refs = append(refs, index.Ref{ID: index.ID(id[:]), Size: uint32(pieceSize), Start: bundle.Add(index.ID(id[:]), data)})
+			f.pieces[manifest.ID(id[:])] = data
+			refs = append(refs, manifest.Ref{ID: manifest.ID(id[:]), Size: uint32(pieceSize), Start: bundle.Add(manifest.ID(id[:]), data)})
 		}
 		place := check.Must(bundle.Store(p, crypt.Zstd))
 		for i := range count {
@@ -65,20 +65,20 @@ func (f *fixture) write(pieceSize int, counts ...int) (refs []index.Ref) {
 }
 
 // duplicate stores ref's piece again, in a pack of its own.
-func (f *fixture) duplicate(ref index.Ref) index.Ref {
+func (f *fixture) duplicate(ref manifest.Ref) manifest.Ref {
 	p, data := f.NewPacker(context.Background()), f.pieces[ref.ID]
 	defer func() { check.OK(p.Close()) }()
 	return check.Must(p.Add(f.Blocks.ID(sha256.Sum256(data)), data, crypt.None))
 }
 
-func (f *fixture) name(ref index.Ref) string { return f.Name(ref.Place.Pack) }
+func (f *fixture) name(ref manifest.Ref) string { return f.Name(ref.Place.Pack) }
 
-func (f *fixture) spoil(ref index.Ref) {
+func (f *fixture) spoil(ref manifest.Ref) {
 	check.Put(f.Backend, f.name(ref), check.Flip(check.Get(f.Backend, f.name(ref)), int(ref.Place.Offset+ref.Place.Length-1)))
 }
 
 // wantReadable reads each piece as a new run would.
-func (f *fixture) wantReadable(t *testing.T, refs ...index.Ref) {
+func (f *fixture) wantReadable(t *testing.T, refs ...manifest.Ref) {
 	t.Helper()
 	c := f.NewCatalog(f.cache, "catalog")
 	defer c.Close()
@@ -89,7 +89,7 @@ func (f *fixture) wantReadable(t *testing.T, refs ...index.Ref) {
 	}
 }
 
-func refsOf(rows []Row) (refs []index.Ref) {
+func refsOf(rows []Row) (refs []manifest.Ref) {
 	for _, row := range rows {
 		refs = slices.AppendSeq(refs, row.Refs())
 	}
@@ -101,7 +101,7 @@ func TestTablesListWhatWasPacked(t *testing.T) {
 	f.Size = 20_000
 	// The last table is longer than the first read from a pack's end.
 	want := slices.Concat(f.write(3000, slices.Repeat([]int{1, 3}, 10)...), f.write(9, 3000))
-	packs, got := check.Must(f.List(t.Context())), map[index.Ref]bool{}
+	packs, got := check.Must(f.List(t.Context())), map[manifest.Ref]bool{}
 	for id, object := range packs {
 		table := check.Must(f.ReadTable(t.Context(), id, object.Size))
 		check.OK(table.Fault)
@@ -109,7 +109,7 @@ func TestTablesListWhatWasPacked(t *testing.T) {
 			got[ref] = true
 		}
 	}
-	if len(packs) <= packsInMemory || len(got) != len(want) || slices.ContainsFunc(want, func(r index.Ref) bool { return !got[r] }) {
+	if len(packs) <= packsInMemory || len(got) != len(want) || slices.ContainsFunc(want, func(r manifest.Ref) bool { return !got[r] }) {
 		t.Errorf("%d packs list %d of %d pieces", len(packs), len(got), len(want))
 	}
 	f.wantReadable(t, want[:50]...)
@@ -135,8 +135,8 @@ func TestAFlippedBitIsFoundAndCostsAtMostOneBlock(t *testing.T) {
 	for i, changed := range check.Flips(sound) {
 		check.Put(f.Backend, f.Name(id), changed)
 		table, bad, err := f.Examine(t.Context(), id, int64(len(changed)))
-		got := slices.DeleteFunc(refsOf(table.Rows), func(r index.Ref) bool { return bad[r.Place] != nil })
-		want := slices.DeleteFunc(slices.Clone(refs), func(r index.Ref) bool { return uint32(i)-r.Place.Offset < r.Place.Length })
+		got := slices.DeleteFunc(refsOf(table.Rows), func(r manifest.Ref) bool { return bad[r.Place] != nil })
+		want := slices.DeleteFunc(slices.Clone(refs), func(r manifest.Ref) bool { return uint32(i)-r.Place.Offset < r.Place.Length })
 		if err != nil || table.Fault == nil && len(bad) == 0 || !slices.Equal(got, want) {
 			t.Fatalf("a flip in byte %d leaves %d pieces, want %d: %v, %v", i, len(got), len(want), table.Fault, err)
 		}
@@ -149,11 +149,11 @@ func TestBlocksAreSalvagedWithoutATable(t *testing.T) {
 	id, sound := refs[0].Place.Pack, check.Get(f.Backend, f.name(refs[0]))
 	for name, c := range map[string]struct {
 		pack []byte
-		want []index.Ref
+		want []manifest.Ref
 	}{
 		"empty":                  {nil, nil},
 		"torn":                   {sound[:refs[3].Place.Offset+5], refs[:3]},
-		"first header and table": {check.Flip(sound[:len(sound)-9], record.IDSize), refs[1:]},
+		"first header and table": {check.Flip(sound[:len(sound)-9], framing.IDSize), refs[1:]},
 	} {
 		check.Put(f.Backend, f.Name(id), c.pack)
 		table := check.Must(f.ReadTable(t.Context(), id, int64(len(c.pack))))
@@ -161,8 +161,8 @@ func TestBlocksAreSalvagedWithoutATable(t *testing.T) {
 			t.Errorf("%s: got %v", name, table.Rows)
 		}
 	}
-	check.Put(f.Backend, f.Name(index.PackID{1}), sound)
-	check.Damaged(t, check.Must(f.ReadTable(t.Context(), index.PackID{1}, int64(len(sound)))).Fault, "under another name")
+	check.Put(f.Backend, f.Name(manifest.PackID{1}), sound)
+	check.Damaged(t, check.Must(f.ReadTable(t.Context(), manifest.PackID{1}, int64(len(sound)))).Fault, "under another name")
 }
 
 func TestCatalogFindsAPieceThatIsNotWhereItWas(t *testing.T) {
@@ -194,7 +194,7 @@ func TestASavedCatalogSavesRequestsAndNeverMisleads(t *testing.T) {
 		defer c.Close()
 		f.gets.Store(0)
 		for _, ref := range refs {
-			if got, ok, err := c.Locate(t.Context(), index.Ref{ID: ref.ID, Size: ref.Size}, nil); check.Must(ok, err) && got == ref {
+			if got, ok, err := c.Locate(t.Context(), manifest.Ref{ID: ref.ID, Size: ref.Size}, nil); check.Must(ok, err) && got == ref {
 				found++
 			}
 		}
@@ -215,7 +215,7 @@ func TestASavedCatalogSavesRequestsAndNeverMisleads(t *testing.T) {
 }
 
 // prune runs a collector as a prune with nothing beside it does, and returns what it removed.
-func (f *fixture) prune(t *testing.T, policy Policy, used ...index.Ref) (removed map[string]bool) {
+func (f *fixture) prune(t *testing.T, policy Policy, used ...manifest.Ref) (removed map[string]bool) {
 	ctx := t.Context()
 	c := check.Must(f.NewCollector(ctx, nil))
 	for _, ref := range used {
@@ -284,22 +284,22 @@ func TestCheckerNamesDamagedAndMissingPacks(t *testing.T) {
 	f.spoil(spoilt[0])
 	check.OK(f.Backend.Delete(t.Context(), f.name(gone)))
 	c := check.Must(f.NewChecker(t.Context(), Survey{Examine: func(string) bool { return true }}))
-	for ref, damaged := range map[index.Ref]bool{spoilt[0]: true, spoilt[1]: false, gone: true} {
+	for ref, damaged := range map[manifest.Ref]bool{spoilt[0]: true, spoilt[1]: false, gone: true} {
 		if c.Check(ref); errors.Is(c.Fault(ref), crypt.ErrDamaged) != damaged {
 			t.Errorf("%v: got %v", ref.Place, c.Fault(ref))
 		}
 	}
-	blocks := map[index.Place]bool{}
+	blocks := map[manifest.Place]bool{}
 	if objects := c.Findings(blocks); len(objects) != 2 || objects[f.name(gone)] == nil || len(blocks) != 1 || !blocks[spoilt[0].Place] {
 		t.Errorf("got %v and %v", objects, blocks)
 	}
 }
 
 func FuzzTable(f *testing.F) {
-	f.Add(appendRow(appendRow(newTable(index.PackID{}), 200, []Piece{{Size: 5}, {Size: 6}}), 300, []Piece{{Size: 7}}), uint16(500))
-	f.Add(append(newTable(index.PackID{}), 1, 0xff, 0xff, 0xff, 0xff, 0x0f), uint16(1))
+	f.Add(appendRow(appendRow(newTable(manifest.PackID{}), 200, []Piece{{Size: 5}, {Size: 6}}), 300, []Piece{{Size: 7}}), uint16(500))
+	f.Add(append(newTable(manifest.PackID{}), 1, 0xff, 0xff, 0xff, 0xff, 0x0f), uint16(1))
 	f.Fuzz(func(t *testing.T, plain []byte, size uint16) {
-		rows, err := decodeTable(plain, index.PackID{}, int64(size))
+		rows, err := decodeTable(plain, manifest.PackID{}, int64(size))
 		if err != nil {
 			check.Damaged(t, err)
 		}
@@ -322,7 +322,7 @@ func FuzzBundle(f *testing.F) {
 			check.Damaged(t, err)
 		}
 		for ref := range (Row{Pieces: pieces}).Refs() {
-			if id := s.Blocks.ID(sha256.Sum256(check.Must(block.Piece(ref)))); index.ID(id[:]) != ref.ID {
+			if id := s.Blocks.ID(sha256.Sum256(check.Must(block.Piece(ref)))); manifest.ID(id[:]) != ref.ID {
 				t.Fatalf("%+v is not where it is said to be", ref)
 			}
 		}
@@ -333,9 +333,9 @@ func FuzzPack(f *testing.F) {
 	s := newFixture(f)
 	f.Add(check.Get(s.Backend, s.name(s.write(10, 1, 2)[0])))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		_, err := s.ownTable(index.PackID{}, int64(len(data)), func(p []byte, offset int64) error { copy(p, data[offset:]); return nil })
+		_, err := s.ownTable(manifest.PackID{}, int64(len(data)), func(p []byte, offset int64) error { copy(p, data[offset:]); return nil })
 		check.Damaged(t, err, "the table of another pack")
-		for _, ref := range refsOf(s.salvage(index.PackID{}, data)) {
+		for _, ref := range refsOf(s.salvage(manifest.PackID{}, data)) {
 			if s.pieces[ref.ID] == nil {
 				t.Fatalf("%+v was never written", ref)
 			}

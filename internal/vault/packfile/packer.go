@@ -1,4 +1,4 @@
-package pack
+package packfile
 
 import (
 	"context"
@@ -28,15 +28,15 @@ const (
 // known at once, and is durable after Close. It is safe for concurrent use.
 type Packer struct {
 	// Closed, if set, is told of each pack as its upload starts.
-	Closed func(id index.PackID, size int64)
+	Closed func(id manifest.PackID, size int64)
 
 	store   *Store
 	ctx     context.Context
-	uploads flow.Group
+	uploads inflight.Group
 	spare   chan []byte
 
 	mu          sync.Mutex
-	id          index.PackID
+	id          manifest.PackID
 	data, table []byte
 	buffers     int
 }
@@ -47,29 +47,29 @@ func (s *Store) NewPacker(ctx context.Context) *Packer {
 }
 
 // Add seals plain, whose id is given, as a block of its own.
-func (p *Packer) Add(id crypt.BlockID, plain []byte, compression crypt.Compression) (index.Ref, error) {
-	piece := Piece{index.ID(id[:]), uint32(len(plain))}
+func (p *Packer) Add(id crypt.BlockID, plain []byte, compression crypt.Compression) (manifest.Ref, error) {
+	piece := Piece{manifest.ID(id[:]), uint32(len(plain))}
 	place, err := p.seal(id, plain, []Piece{piece}, crypt.BlockOptions{Compression: compression})
-	return index.Ref{ID: piece.ID, Size: piece.Size, Place: place}, err
+	return manifest.Ref{ID: piece.ID, Size: piece.Size, Place: place}, err
 }
 
-func (p *Packer) seal(id crypt.BlockID, plain []byte, pieces []Piece, opt crypt.BlockOptions) (index.Place, error) {
-	scratch := buffer.Get(len(plain) + len(plain)/32 + sealingRoom)
-	defer buffer.Put(scratch)
-	return p.AddSealed(record.AppendBlock(scratch[:0], p.store.Blocks, id, plain, opt), pieces)
+func (p *Packer) seal(id crypt.BlockID, plain []byte, pieces []Piece, opt crypt.BlockOptions) (manifest.Place, error) {
+	scratch := bufpool.Get(len(plain) + len(plain)/32 + sealingRoom)
+	defer bufpool.Put(scratch)
+	return p.AddSealed(framing.AppendBlock(scratch[:0], p.store.Blocks, id, plain, opt), pieces)
 }
 
 // AddSealed appends an id and block that are sealed already.
-func (p *Packer) AddSealed(raw []byte, pieces []Piece) (index.Place, error) {
+func (p *Packer) AddSealed(raw []byte, pieces []Piece) (manifest.Place, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if len(p.table) == 0 {
 		p.open()
 	}
 	if err := p.uploads.Err(); err != nil {
-		return index.Place{}, err
+		return manifest.Place{}, err
 	}
-	place := index.Place{Pack: p.id, Offset: uint32(len(p.data)), Length: uint32(len(raw))}
+	place := manifest.Place{Pack: p.id, Offset: uint32(len(p.data)), Length: uint32(len(raw))}
 	p.grow(len(raw))
 	p.data, p.table = append(p.data, raw...), appendRow(p.table, len(raw), pieces)
 	if len(p.data) >= p.store.Size || len(p.table) >= maxTableSize {
@@ -105,7 +105,7 @@ func (p *Packer) grow(more int) {
 func (p *Packer) upload() {
 	tables, blocksSize := p.store.Tables, len(p.data)
 	p.grow(len(p.table) + len(p.table)/32 + sealingRoom)
-	data := record.AppendBlock(p.data, tables, tables.ID(sha256.Sum256(p.table)), p.table, crypt.BlockOptions{})
+	data := framing.AppendBlock(p.data, tables, tables.ID(sha256.Sum256(p.table)), p.table, crypt.BlockOptions{})
 	data = binary.LittleEndian.AppendUint32(data, uint32(len(data)-blocksSize))
 	name := p.store.Name(p.id)
 	if p.Closed != nil {

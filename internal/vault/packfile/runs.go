@@ -1,4 +1,4 @@
-package pack
+package packfile
 
 import (
 	"bytes"
@@ -12,11 +12,11 @@ import (
 )
 
 // Run is blocks that lie end to end in one pack, and so take one request.
-type Run []index.Place
+type Run []manifest.Place
 
 // Runs sorts distinct places and joins neighbours.
-func Runs(places []index.Place) (runs []Run) {
-	slices.SortFunc(places, func(a, b index.Place) int {
+func Runs(places []manifest.Place) (runs []Run) {
+	slices.SortFunc(places, func(a, b manifest.Place) int {
 		return cmp.Or(bytes.Compare(a.Pack[:], b.Pack[:]), cmp.Compare(a.Offset, b.Offset))
 	})
 	start := 0
@@ -35,17 +35,17 @@ func (r Run) Size() int {
 }
 
 // ReadRun gives got each block of the run in turn, or the reason why it cannot.
-// Each raw comes from buffer.Get and is got's to keep.
-func (s *Store) ReadRun(ctx context.Context, run Run, got func(place index.Place, raw []byte, err error)) {
-	body, err := fetch.Open(ctx, s.Backend, s.Name(run[0].Pack), int64(run[0].Offset), int64(run.Size()))
+// Each raw comes from bufpool.Get and is got's to keep.
+func (s *Store) ReadRun(ctx context.Context, run Run, got func(place manifest.Place, raw []byte, err error)) {
+	body, err := objectio.Open(ctx, s.Backend, s.Name(run[0].Pack), int64(run[0].Offset), int64(run.Size()))
 	if err == nil {
-		defer fetch.Close(body)
+		defer objectio.Close(body)
 	}
 	for _, place := range run {
 		var raw []byte
 		if err == nil {
-			raw = buffer.Get(int(place.Length))
-			err = fetch.Fill(body, raw)
+			raw = bufpool.Get(int(place.Length))
+			err = objectio.Fill(body, raw)
 		}
 		got(place, raw, err)
 	}

@@ -1,6 +1,6 @@
-// Package pack gathers blocks into large objects, and finds them again. It serves both
+// Package packfile gathers blocks into large objects, and finds them again. It serves both
 // the index, in every vault, and the contents of the packs layout.
-package pack
+package packfile
 
 import (
 	"context"
@@ -29,7 +29,7 @@ const maxPackSize = 64 << 20
 // Store is the packs of one kind in one vault.
 type Store struct {
 	Backend backend.Backend
-	Limiter *flow.Limiter
+	Limiter *inflight.Limiter
 	Prefix  string
 	// Blocks seals what the packs hold, and Tables their tables, which are index blocks.
 	Blocks, Tables *crypt.Blocks
@@ -42,22 +42,22 @@ type Store struct {
 }
 
 // Name is the pack's object name.
-func (s *Store) Name(id index.PackID) string {
+func (s *Store) Name(id manifest.PackID) string {
 	return fmt.Sprintf("%s%x/%x", s.Prefix, id[:1], id)
 }
 
 // Parse is the reverse of Name.
-func (s *Store) Parse(name string) (index.PackID, bool) {
+func (s *Store) Parse(name string) (manifest.PackID, bool) {
 	id, err := hex.DecodeString(name[strings.LastIndexByte(name, '/')+1:])
-	if err != nil || len(id) != len(index.PackID{}) {
-		return index.PackID{}, false
+	if err != nil || len(id) != len(manifest.PackID{}) {
+		return manifest.PackID{}, false
 	}
-	return index.PackID(id), s.Name(index.PackID(id)) == name
+	return manifest.PackID(id), s.Name(manifest.PackID(id)) == name
 }
 
 // List returns every pack.
-func (s *Store) List(ctx context.Context) (map[index.PackID]backend.Object, error) {
-	packs := map[index.PackID]backend.Object{}
+func (s *Store) List(ctx context.Context) (map[manifest.PackID]backend.Object, error) {
+	packs := map[manifest.PackID]backend.Object{}
 	for object, err := range s.Backend.List(ctx, s.Prefix) {
 		if err != nil {
 			return nil, err
@@ -70,30 +70,30 @@ func (s *Store) List(ctx context.Context) (map[index.PackID]backend.Object, erro
 }
 
 // ReadBlock returns the sealed bytes at a place.
-func (s *Store) ReadBlock(ctx context.Context, place index.Place) ([]byte, error) {
+func (s *Store) ReadBlock(ctx context.Context, place manifest.Place) ([]byte, error) {
 	raw := make([]byte, place.Length)
-	return raw, fetch.Range(ctx, s.Backend, s.Name(place.Pack), raw, int64(place.Offset))
+	return raw, objectio.Range(ctx, s.Backend, s.Name(place.Pack), raw, int64(place.Offset))
 }
 
 // Block is an opened block.
 type Block struct {
-	ID      index.ID
+	ID      manifest.ID
 	Plain   []byte
 	Options crypt.BlockOptions
 }
 
 // Open opens the sealed bytes of a place, and overwrites them. See crypt.Blocks.Open for alloc.
 func (s *Store) Open(raw []byte, alloc func(int) []byte) (Block, error) {
-	plain, opt, err := record.OpenBlock(s.Blocks, raw, alloc)
+	plain, opt, err := framing.OpenBlock(s.Blocks, raw, alloc)
 	if err != nil {
 		return Block{}, err
 	}
-	return Block{index.ID(raw), plain, opt}, nil
+	return Block{manifest.ID(raw), plain, opt}, nil
 }
 
 // Piece returns the part of the block that ref names. A part of a bundle is vouched
 // for only by the SHA-256 of its file, which every reader checks.
-func (b Block) Piece(ref index.Ref) ([]byte, error) {
+func (b Block) Piece(ref manifest.Ref) ([]byte, error) {
 	end := int64(ref.Start) + int64(ref.Size)
 	if end > int64(len(b.Plain)) || !b.Options.Bundle && (b.ID != ref.ID || int(ref.Size) != len(b.Plain)) {
 		return nil, fmt.Errorf("%w: another block lies where the index points", crypt.ErrDamaged)

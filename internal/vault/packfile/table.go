@@ -1,4 +1,4 @@
-package pack
+package packfile
 
 import (
 	"context"
@@ -26,22 +26,22 @@ const (
 
 // Piece is a chunk, a small file or a page, as a table lists it.
 type Piece struct {
-	ID   index.ID
+	ID   manifest.ID
 	Size uint32
 }
 
 // Row is one block of a pack.
 type Row struct {
-	Place  index.Place
+	Place  manifest.Place
 	Pieces []Piece
 }
 
 // Refs yields a reference to each piece of the block.
-func (r Row) Refs() iter.Seq[index.Ref] {
-	return func(yield func(index.Ref) bool) {
+func (r Row) Refs() iter.Seq[manifest.Ref] {
+	return func(yield func(manifest.Ref) bool) {
 		start := uint32(0)
 		for _, piece := range r.Pieces {
-			if !yield(index.Ref{ID: piece.ID, Size: piece.Size, Place: r.Place, Start: start}) {
+			if !yield(manifest.Ref{ID: piece.ID, Size: piece.Size, Place: r.Place, Start: start}) {
 				return
 			}
 			start += piece.Size
@@ -57,26 +57,26 @@ type Table struct {
 	Fault error
 }
 
-func newTable(id index.PackID) []byte {
+func newTable(id manifest.PackID) []byte {
 	return append([]byte{tableType, tableVersion}, id[:]...)
 }
 
 func appendRow(table []byte, length int, pieces []Piece) []byte {
-	table = wire.AppendUints(table, uint32(length), uint32(len(pieces)))
+	table = varint.AppendUints(table, uint32(length), uint32(len(pieces)))
 	for _, piece := range pieces {
-		table = wire.AppendUints(append(table, piece.ID[:]...), piece.Size)
+		table = varint.AppendUints(append(table, piece.ID[:]...), piece.Size)
 	}
 	return table
 }
 
 // decodeTable reads the table of a pack whose blocks take blocksSize bytes.
-func decodeTable(plain []byte, id index.PackID, blocksSize int64) (rows []Row, err error) {
-	d := wire.NewDecoder(plain)
+func decodeTable(plain []byte, id manifest.PackID, blocksSize int64) (rows []Row, err error) {
+	d := varint.NewDecoder(plain)
 	d.Require(string(d.Next(len(newTable(id)))) == string(newTable(id)))
 	offset := int64(0)
 	for d.Len() > 0 {
-		row := Row{Place: index.Place{Pack: id, Offset: uint32(offset), Length: uint32(d.Uint(2 * crypt.MaxBlockSize))}}
-		row.Pieces = make([]Piece, d.Count(len(index.ID{})+1))
+		row := Row{Place: manifest.Place{Pack: id, Offset: uint32(offset), Length: uint32(d.Uint(2 * crypt.MaxBlockSize))}}
+		row.Pieces = make([]Piece, d.Count(len(manifest.ID{})+1))
 		room := uint64(crypt.MaxBlockSize)
 		for i := range row.Pieces {
 			d.Fill(row.Pieces[i].ID[:])
@@ -94,19 +94,19 @@ func decodeTable(plain []byte, id index.PackID, blocksSize int64) (rows []Row, e
 }
 
 // ReadTable returns the table of a pack of the given size. If that is damaged, it
-// salvages the blocks. A pack that is gone is fetch.ErrMissing.
-func (s *Store) ReadTable(ctx context.Context, id index.PackID, size int64) (Table, error) {
+// salvages the blocks. A pack that is gone is objectio.ErrMissing.
+func (s *Store) ReadTable(ctx context.Context, id manifest.PackID, size int64) (Table, error) {
 	rows, err := s.ownTable(id, size, func(p []byte, offset int64) error {
-		return fetch.Range(ctx, s.Backend, s.Name(id), p, offset)
+		return objectio.Range(ctx, s.Backend, s.Name(id), p, offset)
 	})
-	if !fetch.IsDamage(err) {
+	if !objectio.IsDamage(err) {
 		return Table{Rows: rows}, err
 	}
 	table, _, err := s.Examine(ctx, id, size)
 	return table, err
 }
 
-func (s *Store) ownTable(id index.PackID, size int64, read func(p []byte, offset int64) error) ([]Row, error) {
+func (s *Store) ownTable(id manifest.PackID, size int64, read func(p []byte, offset int64) error) ([]Row, error) {
 	if size < trailerSize || size > maxPackSize {
 		return nil, fmt.Errorf("%w: the pack has an impossible size", crypt.ErrDamaged)
 	}
@@ -124,7 +124,7 @@ func (s *Store) ownTable(id index.PackID, size int64, read func(p []byte, offset
 			return nil, err
 		}
 	}
-	plain, _, err := record.OpenBlock(s.Tables, tail[int64(len(tail))-length:len(tail)-trailerSize], nil)
+	plain, _, err := framing.OpenBlock(s.Tables, tail[int64(len(tail))-length:len(tail)-trailerSize], nil)
 	if err != nil {
 		return nil, fmt.Errorf("the pack's table: %w", err)
 	}
@@ -133,14 +133,14 @@ func (s *Store) ownTable(id index.PackID, size int64, read func(p []byte, offset
 
 // Examine reads a whole pack and authenticates all of it. It returns the table, and
 // those of its rows whose blocks are damaged.
-func (s *Store) Examine(ctx context.Context, id index.PackID, size int64) (table Table, bad map[index.Place]error, err error) {
+func (s *Store) Examine(ctx context.Context, id manifest.PackID, size int64) (table Table, bad map[manifest.Place]error, err error) {
 	s.wholeOnce.Do(func() { s.whole = make(chan struct{}, 3) })
 	s.whole <- struct{}{}
 	defer func() { <-s.whole }()
-	data := buffer.Get(int(min(size, maxPackSize)))
-	defer buffer.Put(data)
-	n, err := fetch.At(ctx, s.Backend, s.Name(id), data, 0)
-	if fetch.IsDamage(err) && !errors.Is(err, fetch.ErrMissing) { // The disk cannot read it.
+	data := bufpool.Get(int(min(size, maxPackSize)))
+	defer bufpool.Put(data)
+	n, err := objectio.At(ctx, s.Backend, s.Name(id), data, 0)
+	if objectio.IsDamage(err) && !errors.Is(err, objectio.ErrMissing) { // The disk cannot read it.
 		return Table{Rows: s.salvage(id, data[:n]), Fault: err}, nil, nil
 	}
 	if err != nil {
@@ -155,7 +155,7 @@ func (s *Store) Examine(ctx context.Context, id index.PackID, size int64) (table
 		table.Rows = s.salvage(id, data)
 		return table, nil, nil
 	}
-	bad = map[index.Place]error{}
+	bad = map[manifest.Place]error{}
 	for _, row := range table.Rows {
 		if err := s.checkRow(row, data[row.Place.Offset:][:row.Place.Length]); err != nil {
 			bad[row.Place] = err
@@ -166,10 +166,10 @@ func (s *Store) Examine(ctx context.Context, id index.PackID, size int64) (table
 
 // inspect opens a copy of raw and returns the pieces that it really holds.
 func (s *Store) inspect(raw []byte) ([]Piece, error) {
-	scratch, plain := buffer.Get(len(raw)), []byte(nil)
-	defer func() { buffer.Put(scratch); buffer.Put(plain) }()
+	scratch, plain := bufpool.Get(len(raw)), []byte(nil)
+	defer func() { bufpool.Put(scratch); bufpool.Put(plain) }()
 	copy(scratch, raw)
-	block, err := s.Open(scratch, func(size int) []byte { plain = buffer.Get(size); return plain })
+	block, err := s.Open(scratch, func(size int) []byte { plain = bufpool.Get(size); return plain })
 	if err != nil {
 		return nil, err
 	}
@@ -185,17 +185,17 @@ func (s *Store) checkRow(row Row, raw []byte) error {
 }
 
 // salvage finds the sound blocks in data. After a bad one it looks for the next header.
-func (s *Store) salvage(id index.PackID, data []byte) (rows []Row) {
+func (s *Store) salvage(id manifest.PackID, data []byte) (rows []Row) {
 	// Headers that lead nowhere cost a copy each, so the effort spent on them is bounded.
 	effort := 4 * len(data)
 	for offset := 0; offset < len(data) && effort > 0; offset++ {
-		length, ok := record.BlockLength(data[offset:])
+		length, ok := framing.BlockLength(data[offset:])
 		if !ok {
 			continue
 		}
 		pieces, err := s.inspect(data[offset:][:length])
 		if effort -= length; err == nil {
-			rows = append(rows, Row{index.Place{Pack: id, Offset: uint32(offset), Length: uint32(length)}, pieces})
+			rows = append(rows, Row{manifest.Place{Pack: id, Offset: uint32(offset), Length: uint32(length)}, pieces})
 			offset += length - 1
 		}
 	}

@@ -1,4 +1,4 @@
-package pages
+package pagestore
 
 import (
 	"bytes"
@@ -19,10 +19,10 @@ func TestPagesAreSharedReadTogetherAndCached(t *testing.T) {
 	var requests atomic.Int64
 	b := check.Watched{Backend: check.Backend(t), Before: func(string, string) error { requests.Add(1); return nil }}
 	blocks := crypt.NewBlocks(ring, crypt.IndexBlock)
-	store := &pack.Store{Backend: b, Limiter: flow.NewLimiter(), Prefix: pack.IndexPrefix, Blocks: blocks, Tables: blocks, Size: 1 << 20}
+	store := &packfile.Store{Backend: b, Limiter: inflight.NewLimiter(), Prefix: packfile.IndexPrefix, Blocks: blocks, Tables: blocks, Size: 1 << 20}
 	c := cache.New(t.TempDir(), "vault", ring, blocks, nil)
 	page := func(i int) []byte { return check.Noise(uint64(i), 500) }
-	var refs []index.Ref
+	var refs []manifest.Ref
 	// run does one job with a new source.
 	run := func(what string, wantRequests int64, job func(*Source)) {
 		t.Helper()

@@ -1,4 +1,4 @@
-package pages
+package pagestore
 
 import (
 	"context"
@@ -16,25 +16,25 @@ import (
 // It is safe for concurrent use.
 type Sink struct {
 	source *Source
-	packer *pack.Packer
+	packer *packfile.Packer
 	before func(context.Context) error
 
 	mu    sync.Mutex
-	known map[index.ID]knownPage
+	known map[manifest.ID]knownPage
 }
 
 type knownPage struct {
-	ref  index.Ref
+	ref  manifest.Ref
 	used bool
 }
 
 // NewSink returns a sink that calls before ahead of each page that it writes.
 func (s *Source) NewSink(ctx context.Context, before func(context.Context) error) *Sink {
-	return &Sink{source: s, packer: s.NewPacker(ctx), before: before, known: map[index.ID]knownPage{}}
+	return &Sink{source: s, packer: s.NewPacker(ctx), before: before, known: map[manifest.ID]knownPage{}}
 }
 
 // Offer tells the sink of a page that is in the vault, sound, and safe from a prune.
-func (s *Sink) Offer(ref index.Ref) {
+func (s *Sink) Offer(ref manifest.Ref) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if _, ok := s.known[ref.ID]; !ok {
@@ -42,25 +42,25 @@ func (s *Sink) Offer(ref index.Ref) {
 	}
 }
 
-// Store implements index.Sink.
-func (s *Sink) Store(ctx context.Context, page []byte) (index.Ref, error) {
+// Store implements manifest.Sink.
+func (s *Sink) Store(ctx context.Context, page []byte) (manifest.Ref, error) {
 	id := s.source.Blocks.ID(sha256.Sum256(page))
-	piece := pack.Piece{ID: index.ID(id[:]), Size: uint32(len(page))}
+	piece := packfile.Piece{ID: manifest.ID(id[:]), Size: uint32(len(page))}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	known, ok := s.known[piece.ID]
 	if !ok {
 		if err := s.before(ctx); err != nil {
-			return index.Ref{}, err
+			return manifest.Ref{}, err
 		}
-		raw := record.AppendBlock(buffer.Get(len(page) + 4<<10)[:0], s.source.Blocks, id, page, crypt.BlockOptions{Compression: crypt.Zstd})
-		defer buffer.Put(raw)
-		place, err := s.packer.AddSealed(raw, []pack.Piece{piece})
+		raw := framing.AppendBlock(bufpool.Get(len(page) + 4<<10)[:0], s.source.Blocks, id, page, crypt.BlockOptions{Compression: crypt.Zstd})
+		defer bufpool.Put(raw)
+		place, err := s.packer.AddSealed(raw, []packfile.Piece{piece})
 		if err != nil {
-			return index.Ref{}, err
+			return manifest.Ref{}, err
 		}
 		s.source.cache.Write(cacheName(piece.ID), raw)
-		known.ref = index.Ref{ID: piece.ID, Size: piece.Size, Place: place}
+		known.ref = manifest.Ref{ID: piece.ID, Size: piece.Size, Place: place}
 	}
 	s.known[piece.ID] = knownPage{known.ref, true}
 	return known.ref, nil

@@ -1,5 +1,5 @@
-// Package pages keeps index pages in packs, and copies of them, sealed, in the cache.
-package pages
+// Package pagestore keeps index pages in packs, and copies of them, sealed, in the cache.
+package pagestore
 
 import (
 	"context"
@@ -24,24 +24,24 @@ const (
 
 // Source reads pages. It is safe for concurrent use.
 type Source struct {
-	*pack.Catalog
+	*packfile.Catalog
 	cache *cache.Cache
 
 	mu sync.Mutex
 	// early holds pages, still sealed, that came along with another.
-	early      map[index.ID][]byte
+	early      map[manifest.ID][]byte
 	earlyBytes int
 }
 
 // NewSource returns a source that looks in c before it asks the vault.
-func NewSource(store *pack.Store, c *cache.Cache) *Source {
-	return &Source{Catalog: store.NewCatalog(c, "index-catalog"), cache: c, early: map[index.ID][]byte{}}
+func NewSource(store *packfile.Store, c *cache.Cache) *Source {
+	return &Source{Catalog: store.NewCatalog(c, "index-catalog"), cache: c, early: map[manifest.ID][]byte{}}
 }
 
-func cacheName(id index.ID) string { return cacheDir + "/" + hex.EncodeToString(id[:]) }
+func cacheName(id manifest.ID) string { return cacheDir + "/" + hex.EncodeToString(id[:]) }
 
-// Load implements index.Source.
-func (s *Source) Load(ctx context.Context, ref index.Ref, ahead []index.Ref) ([]byte, error) {
+// Load implements manifest.Source.
+func (s *Source) Load(ctx context.Context, ref manifest.Ref, ahead []manifest.Ref) ([]byte, error) {
 	if page, err := s.open(s.cache.Read(cacheName(ref.ID), 2*crypt.MaxBlockSize), ref); err == nil {
 		return page, nil
 	}
@@ -54,7 +54,7 @@ func (s *Source) Load(ctx context.Context, ref index.Ref, ahead []index.Ref) ([]
 	if err == nil {
 		page, err = s.open(slices.Clone(raw), ref)
 	}
-	if fetch.IsDamage(err) {
+	if objectio.IsDamage(err) {
 		raw, page, err = s.Read(ctx, ref, err)
 	}
 	if err == nil {
@@ -63,7 +63,7 @@ func (s *Source) Load(ctx context.Context, ref index.Ref, ahead []index.Ref) ([]
 	return page, err
 }
 
-func (s *Source) open(raw []byte, ref index.Ref) ([]byte, error) {
+func (s *Source) open(raw []byte, ref manifest.Ref) ([]byte, error) {
 	block, err := s.Open(raw, nil)
 	if err != nil {
 		return nil, err
@@ -72,7 +72,7 @@ func (s *Source) open(raw []byte, ref index.Ref) ([]byte, error) {
 	return block.Piece(ref)
 }
 
-func (s *Source) takeEarly(id index.ID) []byte {
+func (s *Source) takeEarly(id manifest.ID) []byte {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	raw := s.early[id]
@@ -82,9 +82,9 @@ func (s *Source) takeEarly(id index.ID) []byte {
 }
 
 // fetch reads ref and some of the pages ahead, neighbours in one request.
-func (s *Source) fetch(ctx context.Context, ref index.Ref, ahead []index.Ref) (raw []byte, err error) {
-	wanted, size := map[index.Place]index.ID{}, 0
-	for i, r := range append([]index.Ref{ref}, ahead...) {
+func (s *Source) fetch(ctx context.Context, ref manifest.Ref, ahead []manifest.Ref) (raw []byte, err error) {
+	wanted, size := map[manifest.Place]manifest.ID{}, 0
+	for i, r := range append([]manifest.Ref{ref}, ahead...) {
 		if size += int(r.Place.Length); i > 0 && (size > aheadBytes || s.has(r.ID)) {
 			break
 		}
@@ -98,12 +98,12 @@ func (s *Source) fetch(ctx context.Context, ref index.Ref, ahead []index.Ref) (r
 		}
 	}
 	var reads sync.WaitGroup
-	for i, run := range pack.Runs(slices.Collect(maps.Keys(wanted))) {
-		if i >= aheadRequests && !slices.ContainsFunc(run, func(p index.Place) bool { return wanted[p] == ref.ID }) {
+	for i, run := range packfile.Runs(slices.Collect(maps.Keys(wanted))) {
+		if i >= aheadRequests && !slices.ContainsFunc(run, func(p manifest.Place) bool { return wanted[p] == ref.ID }) {
 			continue
 		}
 		reads.Go(func() {
-			s.ReadRun(ctx, run, func(place index.Place, got []byte, failure error) {
+			s.ReadRun(ctx, run, func(place manifest.Place, got []byte, failure error) {
 				if wanted[place] == ref.ID {
 					raw, err = got, failure
 				} else if failure == nil {
@@ -116,9 +116,9 @@ func (s *Source) fetch(ctx context.Context, ref index.Ref, ahead []index.Ref) (r
 	return raw, err
 }
 
-func (s *Source) has(id index.ID) bool {
+func (s *Source) has(id manifest.ID) bool {
 	if file := s.cache.Open(cacheName(id)); file != nil {
-		fetch.Close(file)
+		objectio.Close(file)
 		return true
 	}
 	s.mu.Lock()
@@ -126,7 +126,7 @@ func (s *Source) has(id index.ID) bool {
 	return s.early[id] != nil
 }
 
-func (s *Source) keepEarly(id index.ID, raw []byte) {
+func (s *Source) keepEarly(id manifest.ID, raw []byte) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.earlyBytes > 4*aheadBytes {
@@ -137,10 +137,10 @@ func (s *Source) keepEarly(id index.ID, raw []byte) {
 }
 
 // Trim drops from the cache every page for which keep is false.
-func (s *Source) Trim(keep func(index.ID) bool) {
+func (s *Source) Trim(keep func(manifest.ID) bool) {
 	for _, name := range s.cache.List(cacheDir) {
 		id, err := hex.DecodeString(name[len(cacheDir)+1:])
-		if err != nil || len(id) != len(index.ID{}) || !keep(index.ID(id)) {
+		if err != nil || len(id) != len(manifest.ID{}) || !keep(manifest.ID(id)) {
 			s.cache.Remove(name)
 		}
 	}

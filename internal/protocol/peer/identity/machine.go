@@ -7,8 +7,8 @@ import (
 	"os"
 	"strings"
 
-	"github.com/quire-backup/quire/internal/app/secret"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/keychain"
 )
 
 // Source is somewhere that a secret tied to this machine may come from.
@@ -28,7 +28,7 @@ func MachineSources() []Source {
 		return []Source{{keyVariable, func(string, bool) (string, error) { return key, nil }}}
 	}
 	return []Source{
-		KeychainSource(secret.SystemKeychain()),
+		KeychainSource(keychain.System()),
 		{"the machine id", func(string, bool) (string, error) { return usableMachineID(machineID()), nil }},
 	}
 }
@@ -36,17 +36,17 @@ func MachineSources() []Source {
 const keychainName = "the keychain"
 
 // KeychainSource keeps a random secret in keychain, which is nil where there is none.
-func KeychainSource(keychain secret.Keychain) Source {
+func KeychainSource(store keychain.Keychain) Source {
 	return Source{keychainName, func(item string, create bool) (string, error) {
-		if keychain == nil {
+		if store == nil {
 			return "", nil
 		}
 		if create {
-			if err := keychain.Set(context.Background(), item, rand.Text()+rand.Text()); err != nil {
+			if err := store.Set(context.Background(), item, rand.Text()+rand.Text()); err != nil {
 				return "", err
 			}
 		}
-		return keychain.Get(context.Background(), item)
+		return store.Get(context.Background(), item)
 	}}
 }
 

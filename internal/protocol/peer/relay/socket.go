@@ -50,7 +50,7 @@ func (c *corkedConn) Write(b []byte) (int, error) {
 func (c *corkedConn) corked(size int, write func() error) error {
 	const headers = 1 << 10
 	c.mu.Lock()
-	c.held = buffer.Get(size + headers)[:0]
+	c.held = bufpool.Get(size + headers)[:0]
 	c.mu.Unlock()
 	err := write()
 	c.mu.Lock()
@@ -58,7 +58,7 @@ func (c *corkedConn) corked(size int, write func() error) error {
 	if err == nil {
 		_, err = c.Conn.Write(c.held)
 	}
-	buffer.Put(c.held)
+	bufpool.Put(c.held)
 	c.held = nil
 	return err
 }

@@ -41,8 +41,8 @@ func (c *Client) Vault(ctx context.Context, name string) (backend.Backend, error
 		return nil, fmt.Errorf("cannot open the vault %s on %s: %w", name, c.cfg.Address, err)
 	}
 	l := &link{client: c, vault: name, first: first, turns: make(chan struct{}, mostCarriers)}
-	l.Transport = objects.NewTransport(l.dialTunnel)
-	return objects.NewClient(l, objects.ClientOptions{Carrier: l.carry}), nil
+	l.Transport = objectservice.NewTransport(l.dialTunnel)
+	return objectservice.NewClient(l, objectservice.ClientOptions{Carrier: l.carry}), nil
 }
 
 // extend makes a connection on which both ends have proved that they hold the session
@@ -73,7 +73,7 @@ func (c *Client) extend(ctx context.Context, vault string) (tunnel *wire.Tunnel,
 	}
 	_ = s.Close()
 	if errors.Is(err, wire.ErrWrongKey) || errors.Is(err, Refusal(wire.Unknown)) {
-		err = objects.Final(c.advise(hint.Errorf(backend.ErrDenied, "%w", err)))
+		err = objectservice.Final(c.advise(hint.Errorf(backend.ErrDenied, "%w", err)))
 	}
 	return nil, nil, err
 }
@@ -88,9 +88,9 @@ func readStatus(tunnel *wire.Tunnel) error {
 	case status[0] == wire.StatusOK:
 		return nil
 	case status[0] == wire.StatusFull:
-		return objects.Final(hint.Errorf(backend.ErrFull, "the server's disk is full"))
+		return objectservice.Final(hint.Errorf(backend.ErrFull, "the server's disk is full"))
 	}
-	return objects.Final(fmt.Errorf("the server says: %s", objects.Printable(string(status[1:]))))
+	return objectservice.Final(fmt.Errorf("the server says: %s", objectservice.Printable(string(status[1:]))))
 }
 
 // mostCarriers bounds the connections that upload. Each has one upload in flight.
@@ -99,7 +99,7 @@ const mostCarriers = 32
 // link joins the object service's client to a server: its requests go through one
 // tunnel, and the bytes of its puts go as File requests on other connections.
 type link struct {
-	*objects.Transport
+	*objectservice.Transport
 	client *Client
 	vault  string
 	turns  chan struct{}
@@ -130,7 +130,7 @@ func (l *link) dialTunnel(ctx context.Context) (net.Conn, error) {
 	return tunnel, nil
 }
 
-// carry implements objects.Carrier. The ticket is the upload's file name.
+// carry implements objectservice.Carrier. The ticket is the upload's file name.
 func (l *link) carry(ctx context.Context, data []byte) (string, error) {
 	select {
 	case l.turns <- struct{}{}:
@@ -176,7 +176,7 @@ func (c carrier) deliver(ticket string, data []byte) (answered bool, err error) 
 			return false, err
 		}
 	}
-	return true, objects.Final(fmt.Errorf("%d attempts failed: %w", attempts, err))
+	return true, objectservice.Final(fmt.Errorf("%d attempts failed: %w", attempts, err))
 }
 
 func (l *link) take(ctx context.Context) (c carrier, reused bool, err error) {

@@ -69,5 +69,5 @@ func readLabel(r io.Reader, file string) (label, int64, error) {
 	if l.Offset < 0 || l.Length < 0 || l.Size < l.Offset || l.Length > l.Size-l.Offset || l.Length > math.MaxUint32 {
 		return l, 0, errors.New("its label has impossible sizes")
 	}
-	return l, int64(len(line)), objname.Check(l.Object)
+	return l, int64(len(line)), contract.CheckName(l.Object)
 }

@@ -80,7 +80,7 @@ func (s *Sender) newLabel(name string, size int64) label {
 
 // Put implements backend.Backend. It does not send again what the server has.
 func (s *Sender) Put(ctx context.Context, name string, data []byte, _ backend.PutOptions) error {
-	if err := errors.Join(ctx.Err(), objname.Check(name)); err != nil {
+	if err := errors.Join(ctx.Err(), contract.CheckName(name)); err != nil {
 		return err
 	}
 	digest := fmt.Sprintf("%x", sha256.Sum256(data))
@@ -96,7 +96,7 @@ func (s *Sender) Put(ctx context.Context, name string, data []byte, _ backend.Pu
 
 // Begin implements backend.Backend.
 func (s *Sender) Begin(_ context.Context, name string, size int64, _ backend.PutOptions) (backend.Upload, error) {
-	if err := objname.Check(name); err != nil {
+	if err := contract.CheckName(name); err != nil {
 		return nil, err
 	}
 	return &upload{sender: s, label: s.newLabel(name, size), sent: map[int]bool{}}, nil

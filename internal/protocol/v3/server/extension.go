@@ -10,7 +10,6 @@ import (
 
 	"github.com/quire-backup/quire/internal/protocol/objectservice"
 	"github.com/quire-backup/quire/internal/protocol/v3/wire"
-	"github.com/quire-backup/quire/internal/tree/syscalls"
 )
 
 // extend leaves the plain protocol for good. The client's first record proves that it
@@ -35,7 +34,7 @@ func (s *session) extend(ctx context.Context, r request) error {
 	if err := sendStatus(tunnel, nil); err != nil {
 		return err
 	}
-	objects.ServeConn(ctx, watchedTunnel{tunnel, s}, service)
+	objectservice.ServeConn(ctx, watchedTunnel{tunnel, s}, service)
 	return nil
 }
 
@@ -73,10 +72,10 @@ func sendStatus(tunnel *wire.Tunnel, err error) error {
 	switch {
 	case err == nil:
 		return tunnel.Send([]byte{wire.StatusOK})
-	case fsys.IsFull(err):
+	case objectservice.IsDiskFull(err):
 		return tunnel.Send([]byte{wire.StatusFull})
 	}
-	return tunnel.Send(append([]byte{wire.StatusFailed}, objects.Printable(err.Error())...))
+	return tunnel.Send(append([]byte{wire.StatusFailed}, objectservice.Printable(err.Error())...))
 }
 
 // carry takes uploads and holds each until the object service claims it, which it does

@@ -64,7 +64,7 @@ func Open(ctx context.Context, dir string, opt Options) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{opt: opt, root: root, db: db, carried: newCarried()}
-	s.vaults = &vaults{root: root, carried: s.carried, buffers: objects.NewBuffers(64<<20, dir), open: map[string]*vault{}}
+	s.vaults = &vaults{root: root, carried: s.carried, buffers: objectservice.NewBuffers(64<<20, dir), open: map[string]*vault{}}
 	s.create = s.createIncoming
 	s.discardIncoming()
 	return s, nil

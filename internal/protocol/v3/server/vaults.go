@@ -15,7 +15,6 @@ import (
 	"github.com/quire-backup/quire/backend/local"
 	"github.com/quire-backup/quire/internal/protocol/objectservice"
 	"github.com/quire-backup/quire/internal/protocol/v3/wire"
-	"github.com/quire-backup/quire/internal/served"
 )
 
 // A vault stays open between connections, so that a client which loses its own can carry
@@ -29,7 +28,7 @@ const (
 type vaults struct {
 	root    *os.Root
 	carried *carried
-	buffers *objects.Buffers
+	buffers *objectservice.Buffers
 
 	mu   sync.Mutex
 	open map[string]*vault
@@ -37,14 +36,14 @@ type vaults struct {
 
 type vault struct {
 	store    backend.Backend
-	service  *objects.Server
+	service  *objectservice.Server
 	users    int
 	released time.Time
 }
 
 func (v *vault) close() error { return errors.Join(v.service.Close(), v.store.Close()) }
 
-func (vs *vaults) acquire(ctx context.Context, client wire.ID, name string) (*objects.Server, func(), error) {
+func (vs *vaults) acquire(ctx context.Context, client wire.ID, name string) (*objectservice.Server, func(), error) {
 	if err := wire.CheckVaultName(name); err != nil {
 		return nil, nil, err
 	}
@@ -56,7 +55,7 @@ func (vs *vaults) acquire(ctx context.Context, client wire.ID, name string) (*ob
 	vs.mu.Lock()
 	defer vs.mu.Unlock()
 	v := vs.open[dir]
-	if v != nil && v.users == 0 && served.Failed(ctx, v.store) {
+	if v != nil && v.users == 0 && objectservice.StoreFailed(ctx, v.store) {
 		_ = v.close()
 		delete(vs.open, dir)
 		v = nil
@@ -67,7 +66,7 @@ func (vs *vaults) acquire(ctx context.Context, client wire.ID, name string) (*ob
 		if err != nil {
 			return nil, nil, err
 		}
-		v = &vault{store: store, service: objects.NewServer(store, objects.ServerOptions{
+		v = &vault{store: store, service: objectservice.NewServer(store, objectservice.ServerOptions{
 			Buffers: vs.buffers,
 			Claim:   func(_ context.Context, ticket string) (io.ReadCloser, error) { return vs.carried.claim(client, ticket) },
 		})}

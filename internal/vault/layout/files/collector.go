@@ -21,7 +21,7 @@ func (l *Layout) NewCollector(context.Context) (layout.Collector, error) {
 	return &collector{l, ledger.Keys{}}, nil
 }
 
-func (c *collector) Mark(_ context.Context, folder string, e *index.Entry, unit func(index.ID, int64)) error {
+func (c *collector) Mark(_ context.Context, folder string, e *manifest.Entry, unit func(manifest.ID, int64)) error {
 	o := c.locate(folder, e)
 	if unit != nil {
 		unit(o.Salt, o.Size)
@@ -34,7 +34,7 @@ func (c *collector) Mark(_ context.Context, folder string, e *index.Entry, unit 
 	return nil
 }
 
-func (c *collector) Plan(ctx context.Context, policy pack.Policy) (plan []pack.Waste, err error) {
+func (c *collector) Plan(ctx context.Context, policy packfile.Policy) (plan []packfile.Waste, err error) {
 	for object, err := range c.Backend.List(ctx, "") {
 		switch dir, base := path.Split(object.Name); {
 		case err != nil:
@@ -42,7 +42,7 @@ func (c *collector) Plan(ctx context.Context, policy pack.Policy) (plan []pack.W
 		case base == ".MASTER_KEY" && dir != "" && IsObject(dir+"000000000000000000000000.000000000000"):
 			return nil, fmt.Errorf("another vault lies inside this one, at %s, where their objects cannot be told apart", dir)
 		case IsObject(object.Name) && !c.used.Has(object.Name) && (!policy.Spare(object) || policy.Condemned(object.Name)):
-			plan = append(plan, pack.Waste{Object: object})
+			plan = append(plan, packfile.Waste{Object: object})
 		}
 	}
 	return plan, nil

@@ -37,25 +37,25 @@ func (l *Layout) Close() {}
 
 // stored is the object that holds a file now.
 type stored struct {
-	index.Object
+	manifest.Object
 	name string
 }
 
-func (l *Layout) locate(folder string, e *index.Entry) stored {
+func (l *Layout) locate(folder string, e *manifest.Entry) stored {
 	return l.named(folder, e, l.Health.Replaced.Resolve(e.Content.Object))
 }
 
-func (l *Layout) named(folder string, e *index.Entry, o index.Object) stored {
+func (l *Layout) named(folder string, e *manifest.Entry, o manifest.Object) stored {
 	if o.Path == "" {
-		o.Path = index.Join(folder, e.Path)
+		o.Path = manifest.Join(folder, e.Path)
 	}
 	return stored{o, l.namer.Object(o.Path, o.Salt)}
 }
 
 // Open implements layout.Layout.
-func (l *Layout) Open(ctx context.Context, folder string, e *index.Entry) (io.ReaderAt, error) {
+func (l *Layout) Open(ctx context.Context, folder string, e *manifest.Entry) (io.ReaderAt, error) {
 	o := l.locate(folder, e)
-	r, err := crypt.NewReaderAt(fetch.ReaderAt{Context: ctx, Backend: l.Backend, Name: o.name}, o.Size, l.Ring)
+	r, err := crypt.NewReaderAt(objectio.ReaderAt{Context: ctx, Backend: l.Backend, Name: o.name}, o.Size, l.Ring)
 	if err != nil {
 		return nil, err
 	}

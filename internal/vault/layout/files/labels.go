@@ -36,7 +36,7 @@ func (l *Layout) Labels(ctx context.Context, path string, found func(Labelled) e
 	for salt := range l.Health.Replaced {
 		replaced[saltPart(l.namer.Object("any", salt))] = true
 	}
-	var reads flow.Group
+	var reads inflight.Group
 	var reporting sync.Mutex
 	for object, err := range l.Backend.List(ctx, prefix) {
 		if err = cmp.Or(err, reads.Err()); err == nil && !IsObject(object.Name) {
@@ -51,7 +51,7 @@ func (l *Layout) Labels(ctx context.Context, path string, found func(Labelled) e
 		reads.Go(func() error {
 			defer l.Limiter.Release(0)
 			o := l.label(ctx, object)
-			if o.Damage != nil && !fetch.IsDamage(o.Damage) || o.Damage == nil && !index.Within(o.Label.Path, path) {
+			if o.Damage != nil && !objectio.IsDamage(o.Damage) || o.Damage == nil && !manifest.Within(o.Label.Path, path) {
 				return o.Damage
 			}
 			if o.Damage != nil && replaced[saltPart(o.Name)] {
@@ -69,12 +69,12 @@ func (l *Layout) Labels(ctx context.Context, path string, found func(Labelled) e
 func saltPart(name string) string { return name[strings.LastIndexByte(name, '.')+1:] }
 
 func (l *Layout) label(ctx context.Context, object backend.Object) Labelled {
-	r, err := crypt.NewReaderAt(fetch.ReaderAt{Context: ctx, Backend: l.Backend, Name: object.Name}, object.Size, l.Ring)
+	r, err := crypt.NewReaderAt(objectio.ReaderAt{Context: ctx, Backend: l.Backend, Name: object.Name}, object.Size, l.Ring)
 	if err != nil {
 		return Labelled{Object: object, Damage: err}
 	}
 	label := r.Label()
-	if label.Path == "" || !index.ValidPath(label.Path) || l.namer.Object(label.Path, r.Salt()) != object.Name {
+	if label.Path == "" || !manifest.ValidPath(label.Path) || l.namer.Object(label.Path, r.Salt()) != object.Name {
 		return Labelled{Object: object, Damage: fmt.Errorf("%w: the object belongs under another name", crypt.ErrDamaged)}
 	}
 	return Labelled{Object: object, Label: label, Salt: r.Salt()}

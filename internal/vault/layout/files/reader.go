@@ -12,7 +12,6 @@ import (
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/bufpool"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
-	"github.com/quire-backup/quire/internal/tree/extract"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
@@ -30,21 +29,21 @@ var errSwapped = fmt.Errorf("%w: the object holds another file, or another versi
 type reader struct {
 	*Layout
 	folder  string
-	planner flow.Queue
-	budget  *flow.Budget
+	planner inflight.Queue
+	budget  *inflight.Budget
 }
 
 // NewReader implements layout.Layout.
 func (l *Layout) NewReader(folder string) layout.Reader {
-	return &reader{Layout: l, folder: folder, budget: flow.NewBudget(prefetchBytes)}
+	return &reader{Layout: l, folder: folder, budget: inflight.NewBudget(prefetchBytes)}
 }
 
-func (r *reader) Expect(context.Context, *index.Entry) error { return nil }
-func (r *reader) Close()                                     {}
+func (r *reader) Expect(context.Context, *manifest.Entry) error { return nil }
+func (r *reader) Close()                                        {}
 
 // slot is one file of a batch.
 type slot struct {
-	entry *index.Entry
+	entry *manifest.Entry
 	stored
 	ready sync.WaitGroup
 	// cost is what the slot holds of the budget, and 0 for a file that is streamed.
@@ -60,7 +59,7 @@ type fetched struct {
 	slots  []slot
 }
 
-func (r *reader) Fetch(ctx context.Context, files []*index.Entry) extract.Batch {
+func (r *reader) Fetch(ctx context.Context, files []*manifest.Entry) layout.Fetched {
 	ctx, cancel := context.WithCancel(ctx)
 	slots := make([]slot, len(files))
 	for i, e := range files {
@@ -82,7 +81,7 @@ func (r *reader) start(ctx context.Context, s *slot) bool {
 	if s.stored = r.locate(r.folder, s.entry); s.Size > maxPrefetched {
 		return false
 	}
-	cost := buffer.Cost(int(s.entry.Size))
+	cost := bufpool.Cost(int(s.entry.Size))
 	if s.err = r.budget.Take(ctx, cost); s.err != nil {
 		return false
 	}
@@ -93,7 +92,7 @@ func (r *reader) start(ctx context.Context, s *slot) bool {
 	go func() {
 		defer s.ready.Done()
 		defer r.Limiter.Release(int(s.Size))
-		s.data = buffer.Get(int(s.entry.Size))
+		s.data = bufpool.Get(int(s.entry.Size))
 		s.err = r.readWhole(ctx, s.stored, s.entry, s.data)
 	}()
 	return true
@@ -115,7 +114,7 @@ func (f *fetched) Next(w io.Writer) error {
 func (f *fetched) drop() {
 	s := &f.slots[0]
 	s.ready.Wait()
-	buffer.Put(s.data)
+	bufpool.Put(s.data)
 	f.budget.Give(s.cost)
 	s.data, f.slots = nil, f.slots[1:]
 }
@@ -131,12 +130,12 @@ func (f *fetched) Close() {
 }
 
 // read gives use the object's contents, and checks that it is the one that the index names.
-func (l *Layout) read(ctx context.Context, o stored, e *index.Entry, use func(contents io.Reader) ([32]byte, error)) error {
-	body, err := fetch.Open(ctx, l.Backend, o.name, 0, -1)
+func (l *Layout) read(ctx context.Context, o stored, e *manifest.Entry, use func(contents io.Reader) ([32]byte, error)) error {
+	body, err := objectio.Open(ctx, l.Backend, o.name, 0, -1)
 	if err != nil {
 		return err
 	}
-	defer fetch.Close(body)
+	defer objectio.Close(body)
 	in := bufferedReaders.Get().(*bufio.Reader)
 	defer bufferedReaders.Put(in)
 	in.Reset(body)
@@ -156,22 +155,22 @@ func (l *Layout) read(ctx context.Context, o stored, e *index.Entry, use func(co
 
 var bufferedReaders = sync.Pool{New: func() any { return bufio.NewReaderSize(nil, 64<<10) }}
 
-func (l *Layout) readWhole(ctx context.Context, o stored, e *index.Entry, data []byte) error {
+func (l *Layout) readWhole(ctx context.Context, o stored, e *manifest.Entry, data []byte) error {
 	return l.read(ctx, o, e, func(contents io.Reader) (sum [32]byte, err error) {
-		if err = fetch.Fill(contents, data); err == nil {
+		if err = objectio.Fill(contents, data); err == nil {
 			_, err = io.Copy(io.Discard, contents) // The object's end is checked too.
 		}
 		return sha256.Sum256(data), err
 	})
 }
 
-func (l *Layout) stream(ctx context.Context, o stored, e *index.Entry, w io.Writer) error {
+func (l *Layout) stream(ctx context.Context, o stored, e *manifest.Entry, w io.Writer) error {
 	return l.read(ctx, o, e, func(contents io.Reader) ([32]byte, error) {
 		// One goroutine fetches and decrypts, a second hashes, and this one writes.
 		hash := sha256.New()
-		opened := flow.ReadAhead(contents)
+		opened := inflight.ReadAhead(contents)
 		defer opened.Close()
-		hashed := flow.ReadAhead(io.TeeReader(opened, hash))
+		hashed := inflight.ReadAhead(io.TeeReader(opened, hash))
 		_, err := hashed.WriteTo(w)
 		hashed.Close()
 		return [32]byte(hash.Sum(nil)), err

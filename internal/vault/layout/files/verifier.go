@@ -36,7 +36,7 @@ func (l *Layout) NewAuditor(ctx context.Context, avoid ledger.Keys, listing bool
 	if listing {
 		sizes, err = l.sizes(ctx)
 	}
-	return func(_ context.Context, folder string, e *index.Entry) (bool, error) {
+	return func(_ context.Context, folder string, e *manifest.Entry) (bool, error) {
 		o := l.locate(folder, e)
 		key := ledger.KeyOf(o.name)
 		return !avoid[key] && !l.Health.Objects[key] && (!listing || sizes[key] == o.Size), nil
@@ -50,7 +50,7 @@ type verifier struct {
 	*Layout
 	opt   layout.VerifyOptions
 	sizes map[ledger.Key]int64
-	reads flow.Group
+	reads inflight.Group
 
 	mu       sync.Mutex
 	findings layout.Findings
@@ -62,7 +62,7 @@ func (l *Layout) NewVerifier(ctx context.Context, opt layout.VerifyOptions) (lay
 	return &verifier{Layout: l, opt: opt, sizes: sizes, findings: layout.Findings{Damaged: map[string]error{}}}, err
 }
 
-func (v *verifier) Visit(ctx context.Context, folder string, e *index.Entry) error {
+func (v *verifier) Visit(ctx context.Context, folder string, e *manifest.Entry) error {
 	o := v.locate(folder, e)
 	key := ledger.KeyOf(o.name)
 	size, present := v.sizes[key]
@@ -74,7 +74,7 @@ func (v *verifier) Visit(ctx context.Context, folder string, e *index.Entry) err
 	v.findings.Bytes += size
 	switch {
 	case !present:
-		v.note(o, fetch.ErrMissing)
+		v.note(o, objectio.ErrMissing)
 	case size != o.Size:
 		v.note(o, fmt.Errorf("%w: the object has %d bytes and should have %d", crypt.ErrDamaged, size, o.Size))
 	case v.opt.Examine != nil && v.opt.Examine(o.name):
@@ -91,14 +91,14 @@ func (v *verifier) Visit(ctx context.Context, folder string, e *index.Entry) err
 	return v.reads.Err()
 }
 
-func (v *verifier) examine(ctx context.Context, o stored, e *index.Entry) error {
+func (v *verifier) examine(ctx context.Context, o stored, e *manifest.Entry) error {
 	err := v.read(ctx, o, e, func(contents io.Reader) ([32]byte, error) {
-		hash, scratch := sha256.New(), buffer.Get(64<<10)
-		defer buffer.Put(scratch)
+		hash, scratch := sha256.New(), bufpool.Get(64<<10)
+		defer bufpool.Put(scratch)
 		_, err := io.CopyBuffer(hash, contents, scratch)
 		return [32]byte(hash.Sum(nil)), err
 	})
-	if v.opt.Read(o.Size); fetch.IsDamage(err) {
+	if v.opt.Read(o.Size); objectio.IsDamage(err) {
 		v.note(o, err)
 		return nil
 	}
@@ -119,6 +119,6 @@ func (v *verifier) Finish(_ context.Context, damage ledger.Damage) (layout.Findi
 	return v.findings, err
 }
 
-func (v *verifier) Fault(_ context.Context, folder string, e *index.Entry) error {
+func (v *verifier) Fault(_ context.Context, folder string, e *manifest.Entry) error {
 	return v.findings.Damaged[v.locate(folder, e).name]
 }

@@ -8,21 +8,21 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
-	"github.com/quire-backup/quire/internal/upload"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 type writer struct {
 	*Layout
 	ctx     context.Context
 	opt     layout.WriteOptions
-	uploads *upload.Uploader
+	uploads *objectio.Uploader
 }
 
 // NewWriter implements layout.Layout.
 func (l *Layout) NewWriter(ctx context.Context, opt layout.WriteOptions) layout.Writer {
-	return &writer{l, ctx, opt, upload.New(ctx, l.Backend, l.Limiter)}
+	return &writer{l, ctx, opt, objectio.NewUploader(ctx, l.Backend, l.Limiter)}
 }
 
 func (w *writer) NewBatch() layout.Batch { return &batch{writer: w} }
@@ -31,20 +31,20 @@ func (w *writer) Wait() error            { return w.uploads.Wait() }
 
 type batch struct {
 	*writer
-	sent flow.Group
+	sent inflight.Group
 }
 
 func (b *batch) Finish() error { return nil }
 func (b *batch) Sent() error   { return b.sent.Wait() }
 
-func (b *batch) Add(e *index.Entry, data []byte) error {
+func (b *batch) Add(e *manifest.Entry, data []byte) error {
 	return b.store(e, func(sealer io.Writer) (err error) {
 		_, err = sealer.Write(data)
 		return err
 	})
 }
 
-func (b *batch) Stream(e *index.Entry, src layout.Stream) error {
+func (b *batch) Stream(e *manifest.Entry, src layout.Stream) error {
 	return b.store(e, func(sealer io.Writer) (err error) {
 		if e.Size, err = src.WriteTo(sealer); err == nil {
 			e.SHA256 = src.Sum()
@@ -54,11 +54,11 @@ func (b *batch) Stream(e *index.Entry, src layout.Stream) error {
 }
 
 // store seals what write writes, under a new salt, and sends it off.
-func (b *batch) store(e *index.Entry, write func(sealer io.Writer) error) error {
+func (b *batch) store(e *manifest.Entry, write func(sealer io.Writer) error) error {
 	if _, err := b.opt.Lease(b.ctx); err != nil {
 		return err
 	}
-	path, object := index.Join(b.opt.Folder, e.Path), new(upload.Object)
+	path, object := manifest.Join(b.opt.Folder, e.Path), new(objectio.Upload)
 	sealer, err := crypt.NewWriter(object, b.Ring, crypt.Label{
 		Path: path, Size: e.Size, Mode: e.Mode,
 		Mtime: [2]int64{e.Mtime.Sec, int64(e.Mtime.Nsec)}, Stored: b.Tuning.Now().Unix(),
@@ -76,6 +76,6 @@ func (b *batch) store(e *index.Entry, write func(sealer io.Writer) error) error 
 	if err != nil {
 		return cmp.Or(object.Abort(), err)
 	}
-	e.Content = index.Content{Object: index.Object{Salt: sealer.Salt(), Size: sealer.Size()}}
+	e.Content = manifest.Content{Object: manifest.Object{Salt: sealer.Salt(), Size: sealer.Size()}}
 	return object.Finish(&b.sent)
 }

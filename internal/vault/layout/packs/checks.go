@@ -13,15 +13,15 @@ import (
 // NewAuditor implements layout.Layout. Packs are few, so it always lists them.
 func (l *Layout) NewAuditor(_ context.Context, objects ledger.Keys, _ bool) (layout.Auditor, error) {
 	avoid := l.avoiding(objects)
-	return func(ctx context.Context, _ string, e *index.Entry) (bool, error) {
-		err := l.eachPiece(ctx, e, func(ref index.Ref) error {
+	return func(ctx context.Context, _ string, e *manifest.Entry) (bool, error) {
+		err := l.eachPiece(ctx, e, func(ref manifest.Ref) error {
 			_, found, err := l.catalog.Locate(ctx, ref, avoid)
 			if err == nil && !found {
-				return fetch.ErrMissing
+				return objectio.ErrMissing
 			}
 			return err
 		})
-		if fetch.IsDamage(err) {
+		if objectio.IsDamage(err) {
 			return false, nil
 		}
 		return err == nil, err
@@ -30,17 +30,17 @@ func (l *Layout) NewAuditor(_ context.Context, objects ledger.Keys, _ bool) (lay
 
 type verifier struct {
 	*Layout
-	*pack.Checker
+	*packfile.Checker
 }
 
 // NewVerifier implements layout.Layout. It reads the packs that are to be examined at once.
 func (l *Layout) NewVerifier(ctx context.Context, opt layout.VerifyOptions) (layout.Verifier, error) {
-	checker, err := l.catalog.NewChecker(ctx, pack.Survey{Damaged: l.Health.Blocks, Examine: opt.Examine, Read: opt.Read})
+	checker, err := l.catalog.NewChecker(ctx, packfile.Survey{Damaged: l.Health.Blocks, Examine: opt.Examine, Read: opt.Read})
 	return verifier{l, checker}, err
 }
 
-func (v verifier) Visit(ctx context.Context, _ string, e *index.Entry) error {
-	return v.eachPiece(ctx, e, func(ref index.Ref) error {
+func (v verifier) Visit(ctx context.Context, _ string, e *manifest.Entry) error {
+	return v.eachPiece(ctx, e, func(ref manifest.Ref) error {
 		v.Check(ref)
 		return nil
 	})
@@ -52,12 +52,12 @@ func (v verifier) Finish(_ context.Context, damage ledger.Damage) (f layout.Find
 	return f, nil
 }
 
-func (v verifier) Fault(ctx context.Context, _ string, e *index.Entry) error {
+func (v verifier) Fault(ctx context.Context, _ string, e *manifest.Entry) error {
 	return v.eachPiece(ctx, e, v.Checker.Fault)
 }
 
 type collector struct {
-	*pack.Collector
+	*packfile.Collector
 	layout *Layout
 }
 
@@ -67,8 +67,8 @@ func (l *Layout) NewCollector(ctx context.Context) (layout.Collector, error) {
 	return collector{c, l}, err
 }
 
-func (c collector) Mark(ctx context.Context, _ string, e *index.Entry, unit func(index.ID, int64)) error {
-	return c.layout.eachPiece(ctx, e, func(ref index.Ref) error {
+func (c collector) Mark(ctx context.Context, _ string, e *manifest.Entry, unit func(manifest.ID, int64)) error {
+	return c.layout.eachPiece(ctx, e, func(ref manifest.Ref) error {
 		if c.Collector.Mark(ref); unit != nil {
 			unit(ref.ID, c.StoredSize(ref.ID))
 		}

@@ -68,17 +68,17 @@ func (g *gear) cut(data []byte, from int) int {
 	return 0
 }
 
-// split gives emit each chunk of src. A chunk comes from buffer.Get and is emit's to keep.
+// split gives emit each chunk of src. A chunk comes from bufpool.Get and is emit's to keep.
 func (g *gear) split(src io.Reader, emit func(chunk []byte) error) error {
-	held, searched := buffer.Get(usualChunk)[:0], 0
-	defer func() { buffer.Put(held) }()
+	held, searched := bufpool.Get(usualChunk)[:0], 0
+	defer func() { bufpool.Put(held) }()
 	for ended := false; !ended || len(held) > 0; {
 		n := g.cut(held, searched)
 		if searched = len(held); n == 0 && !ended {
 			end := min(max(len(held), minChunk)+readStep, maxChunk)
 			if shorter := held; end > cap(held) {
-				held = append(buffer.Get(maxChunk)[:0], shorter...)
-				buffer.Put(shorter)
+				held = append(bufpool.Get(maxChunk)[:0], shorter...)
+				bufpool.Put(shorter)
 			}
 			read, err := src.Read(held[len(held):end])
 			if held, ended = held[:len(held)+read], err == io.EOF; err != nil && !ended {
@@ -90,7 +90,7 @@ func (g *gear) split(src io.Reader, emit func(chunk []byte) error) error {
 			n = len(held)
 		}
 		chunk := held[:n]
-		held, searched = append(buffer.Get(usualChunk)[:0], held[n:]...), 0
+		held, searched = append(bufpool.Get(usualChunk)[:0], held[n:]...), 0
 		if err := emit(chunk); err != nil {
 			return err
 		}

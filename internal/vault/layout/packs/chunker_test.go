@@ -22,7 +22,7 @@ import (
 func chunkSizes(t *testing.T, g *gear, data []byte, through func(io.Reader) io.Reader) (sizes []int) {
 	t.Helper()
 	check.OK(g.split(through(bytes.NewReader(data)), func(chunk []byte) error {
-		defer buffer.Put(chunk)
+		defer bufpool.Put(chunk)
 		rest, ok := bytes.CutPrefix(data, chunk)
 		if !ok || len(chunk) == 0 || len(chunk) > maxChunk || len(chunk) <= minChunk && len(rest) > 0 {
 			t.Fatalf("chunk %d has %d bytes; they are the right ones: %v", len(sizes), len(chunk), ok)

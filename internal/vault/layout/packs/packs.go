@@ -19,14 +19,14 @@ import (
 // Layout implements layout.Layout.
 type Layout struct {
 	layout.Vault
-	catalog *pack.Catalog
+	catalog *packfile.Catalog
 	bundles recentBundles
 }
 
 // New returns the layout for one job.
 func New(v layout.Vault) *Layout {
-	store := &pack.Store{
-		Backend: v.Backend, Limiter: v.Limiter, Prefix: pack.ContentPrefix, Size: v.Tuning.PackSize,
+	store := &packfile.Store{
+		Backend: v.Backend, Limiter: v.Limiter, Prefix: packfile.ContentPrefix, Size: v.Tuning.PackSize,
 		Blocks: crypt.NewBlocks(v.Ring, crypt.ContentBlock), Tables: v.IndexBlocks,
 	}
 	return &Layout{Vault: v, catalog: store.NewCatalog(v.Cache, CatalogFile)}
@@ -44,12 +44,12 @@ func (l *Layout) Close() { l.catalog.Close() }
 // LoadCatalog brings the catalog up to date from the packs.
 func (l *Layout) LoadCatalog(ctx context.Context) error { return l.catalog.Load(ctx) }
 
-func (l *Layout) pieces(ctx context.Context, e *index.Entry) iter.Seq2[index.Ref, error] {
+func (l *Layout) pieces(ctx context.Context, e *manifest.Entry) iter.Seq2[manifest.Ref, error] {
 	return e.Pieces(ctx, l.Pages, l.catalog.Blocks)
 }
 
 // eachPiece calls do for each piece of a file, until either fails.
-func (l *Layout) eachPiece(ctx context.Context, e *index.Entry, do func(index.Ref) error) error {
+func (l *Layout) eachPiece(ctx context.Context, e *manifest.Entry, do func(manifest.Ref) error) error {
 	for ref, err := range l.pieces(ctx, e) {
 		if err == nil {
 			err = do(ref)
@@ -62,9 +62,9 @@ func (l *Layout) eachPiece(ctx context.Context, e *index.Entry, do func(index.Re
 }
 
 // Open implements layout.Layout.
-func (l *Layout) Open(ctx context.Context, _ string, e *index.Entry) (io.ReaderAt, error) {
+func (l *Layout) Open(ctx context.Context, _ string, e *manifest.Entry) (io.ReaderAt, error) {
 	f, end := &file{Layout: l, ctx: ctx}, int64(0)
-	return f, l.eachPiece(ctx, e, func(ref index.Ref) error {
+	return f, l.eachPiece(ctx, e, func(ref manifest.Ref) error {
 		end += int64(ref.Size)
 		f.refs, f.ends = append(f.refs, ref), append(f.ends, end)
 		return nil
@@ -75,12 +75,12 @@ func (l *Layout) Open(ctx context.Context, _ string, e *index.Entry) (io.ReaderA
 type file struct {
 	*Layout
 	ctx  context.Context
-	refs []index.Ref
+	refs []manifest.Ref
 	ends []int64
 
 	mu     sync.Mutex
 	recent [2]struct {
-		id   index.ID
+		id   manifest.ID
 		data []byte
 	}
 }
@@ -100,7 +100,7 @@ func (f *file) ReadAt(p []byte, offset int64) (n int, err error) {
 	return n, nil
 }
 
-func (f *file) piece(ref index.Ref) ([]byte, error) {
+func (f *file) piece(ref manifest.Ref) ([]byte, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, r := range f.recent {
@@ -112,7 +112,7 @@ func (f *file) piece(ref index.Ref) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if id := f.catalog.Blocks.ID(sha256.Sum256(data)); index.ID(id[:]) != ref.ID {
+	if id := f.catalog.Blocks.ID(sha256.Sum256(data)); manifest.ID(id[:]) != ref.ID {
 		return nil, errWrongContents
 	}
 	f.recent[1] = f.recent[0]

@@ -13,7 +13,6 @@ import (
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/bufpool"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
-	"github.com/quire-backup/quire/internal/tree/extract"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
@@ -33,25 +32,25 @@ var errWrongContents = fmt.Errorf("%w: the contents do not match their checksum"
 // that lie end to end in one request.
 type reader struct {
 	*Layout
-	planner flow.Queue
-	budget  *flow.Budget
+	planner inflight.Queue
+	budget  *inflight.Budget
 	shared  *sharedBlocks
 }
 
 // NewReader implements layout.Layout.
 func (l *Layout) NewReader(string) layout.Reader {
-	return &reader{Layout: l, budget: flow.NewBudget(prefetchBytes), shared: newSharedBlocks(l.Cache.TempDir)}
+	return &reader{Layout: l, budget: inflight.NewBudget(prefetchBytes), shared: newSharedBlocks(l.Cache.TempDir)}
 }
 
 func (r *reader) Close() { r.shared.close() }
 
-func (r *reader) Expect(ctx context.Context, e *index.Entry) error {
-	err := r.eachPiece(ctx, e, func(ref index.Ref) error {
+func (r *reader) Expect(ctx context.Context, e *manifest.Entry) error {
+	err := r.eachPiece(ctx, e, func(ref manifest.Ref) error {
 		ref, _, err := r.catalog.Locate(ctx, ref, nil)
 		r.shared.expect(ref.Place)
 		return err
 	})
-	if fetch.IsDamage(err) {
+	if objectio.IsDamage(err) {
 		return nil // It is reported when the file's turn comes.
 	}
 	return err
@@ -59,7 +58,7 @@ func (r *reader) Expect(ctx context.Context, e *index.Entry) error {
 
 // part is a piece of a file, or with no block the end of a file, or why it cannot be had.
 type part struct {
-	ref   index.Ref
+	ref   manifest.Ref
 	block *block
 	err   error
 }
@@ -67,14 +66,14 @@ type part struct {
 type block struct {
 	uses  int
 	ready sync.WaitGroup
-	pack.Block
+	packfile.Block
 	err     error
 	buffers [2][]byte
 }
 
 type pieceWindow struct {
 	parts  []part
-	blocks map[index.Place]*block
+	blocks map[manifest.Place]*block
 	cost   int64
 }
 
@@ -82,23 +81,23 @@ type fetched struct {
 	*reader
 	ctx     context.Context
 	cancel  context.CancelFunc
-	files   []*index.Entry
+	files   []*manifest.Entry
 	windows chan *pieceWindow
 	current *pieceWindow
 }
 
-func (r *reader) Fetch(ctx context.Context, files []*index.Entry) extract.Batch {
+func (r *reader) Fetch(ctx context.Context, files []*manifest.Entry) layout.Fetched {
 	ctx, cancel := context.WithCancel(ctx)
 	f := &fetched{reader: r, ctx: ctx, cancel: cancel, files: files, windows: make(chan *pieceWindow, windowsWaiting)}
 	r.planner.Add(func() { f.plan(files) })
 	return f
 }
 
-func (f *fetched) plan(files []*index.Entry) {
+func (f *fetched) plan(files []*manifest.Entry) {
 	defer close(f.windows)
-	w := &pieceWindow{blocks: map[index.Place]*block{}}
+	w := &pieceWindow{blocks: map[manifest.Place]*block{}}
 	for _, e := range files {
-		err := f.eachPiece(f.ctx, e, func(ref index.Ref) (err error) {
+		err := f.eachPiece(f.ctx, e, func(ref manifest.Ref) (err error) {
 			if f.catalog.Listed() {
 				if ref, _, err = f.catalog.Locate(f.ctx, ref, nil); err != nil {
 					return err
@@ -108,7 +107,7 @@ func (f *fetched) plan(files []*index.Entry) {
 				if err := f.dispatch(w); err != nil {
 					return err
 				}
-				w = &pieceWindow{blocks: map[index.Place]*block{}}
+				w = &pieceWindow{blocks: map[manifest.Place]*block{}}
 			}
 			w.add(ref)
 			return nil
@@ -121,17 +120,17 @@ func (f *fetched) plan(files []*index.Entry) {
 	_ = f.dispatch(w) // It fails only with the context, which Next sees too.
 }
 
-func (w *pieceWindow) add(ref index.Ref) {
+func (w *pieceWindow) add(ref manifest.Ref) {
 	b := w.blocks[ref.Place]
 	if b == nil {
 		b = new(block)
 		b.ready.Add(1)
 		w.blocks[ref.Place] = b
 		plainSize := int(ref.Size)
-		if plainSize <= pack.MaxBundled {
-			plainSize = pack.BundleSize
+		if plainSize <= packfile.MaxBundled {
+			plainSize = packfile.BundleSize
 		}
-		w.cost += buffer.Cost(max(plainSize, int(ref.Place.Length)))
+		w.cost += bufpool.Cost(max(plainSize, int(ref.Place.Length)))
 	}
 	b.uses++
 	w.parts = append(w.parts, part{ref: ref, block: b})
@@ -142,8 +141,8 @@ func (f *fetched) dispatch(w *pieceWindow) error {
 	if err := f.budget.Take(f.ctx, w.cost); err != nil {
 		return err
 	}
-	var places []index.Place
-	keep := map[index.Place]*sharedBlock{}
+	var places []manifest.Place
+	keep := map[manifest.Place]*sharedBlock{}
 	for place, b := range w.blocks {
 		switch s, first := f.shared.use(place, b.uses); {
 		case s != nil && !first:
@@ -158,15 +157,15 @@ func (f *fetched) dispatch(w *pieceWindow) error {
 			places, keep[place] = append(places, place), s
 		}
 	}
-	for _, run := range pack.Runs(places) {
+	for _, run := range packfile.Runs(places) {
 		go f.fetchRun(run, w, keep)
 	}
 	f.windows <- w // Close drains the channel.
 	return nil
 }
 
-func (f *fetched) fetchRun(run pack.Run, w *pieceWindow, keep map[index.Place]*sharedBlock) {
-	got := func(place index.Place, raw []byte, err error) {
+func (f *fetched) fetchRun(run packfile.Run, w *pieceWindow, keep map[manifest.Place]*sharedBlock) {
+	got := func(place manifest.Place, raw []byte, err error) {
 		if s := keep[place]; s != nil {
 			f.shared.fill(s, raw, err)
 		}
@@ -187,11 +186,11 @@ func (f *fetched) open(b *block, raw []byte, err error) {
 		return
 	}
 	b.Block, b.err = f.catalog.Open(raw, func(size int) []byte {
-		b.buffers[1] = buffer.Get(size)
+		b.buffers[1] = bufpool.Get(size)
 		return b.buffers[1]
 	})
 	if b.buffers[1] != nil {
-		buffer.Put(raw)
+		bufpool.Put(raw)
 		b.buffers[0] = nil
 	}
 }
@@ -218,8 +217,8 @@ func (f *fetched) release() {
 	}
 	for _, b := range f.current.blocks {
 		b.ready.Wait()
-		buffer.Put(b.buffers[0])
-		buffer.Put(b.buffers[1])
+		bufpool.Put(b.buffers[0])
+		bufpool.Put(b.buffers[1])
 	}
 	f.budget.Give(f.current.cost)
 	f.current = nil
@@ -243,7 +242,7 @@ func (f *fetched) Next(w io.Writer) (err error) {
 			return err
 		case err == nil:
 			err = f.write(p, w, hash)
-		case !fetch.IsDamage(err) && !errors.Is(err, backend.ErrArchived) && len(f.files) == 0:
+		case !objectio.IsDamage(err) && !errors.Is(err, backend.ErrArchived) && len(f.files) == 0:
 			return err // Nothing more is wanted, so the rest of a large file is not fetched.
 		}
 	}
@@ -255,7 +254,7 @@ func (f *fetched) write(p part, w, hash io.Writer) error {
 	if err == nil {
 		data, err = p.block.Piece(p.ref)
 	}
-	if fetch.IsDamage(err) {
+	if objectio.IsDamage(err) {
 		_, data, err = f.catalog.Read(f.ctx, p.ref, err)
 	}
 	if err != nil {
@@ -263,7 +262,7 @@ func (f *fetched) write(p part, w, hash io.Writer) error {
 	}
 	var hashing sync.WaitGroup
 	defer hashing.Wait()
-	if len(data) > pack.MaxBundled {
+	if len(data) > packfile.MaxBundled {
 		hashing.Go(func() { _, _ = hash.Write(data) })
 	} else {
 		_, _ = hash.Write(data)

@@ -18,20 +18,20 @@ type recentBundles struct {
 }
 
 type keptBundle struct {
-	place index.Place
-	block pack.Block
+	place manifest.Place
+	block packfile.Block
 }
 
-func (r *recentBundles) find(place index.Place) (pack.Block, bool) {
+func (r *recentBundles) find(place manifest.Place) (packfile.Block, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if i := slices.IndexFunc(r.kept[:], func(k keptBundle) bool { return k.place == place }); i >= 0 {
 		return r.kept[i].block, true
 	}
-	return pack.Block{}, false
+	return packfile.Block{}, false
 }
 
-func (r *recentBundles) keep(place index.Place, block pack.Block) {
+func (r *recentBundles) keep(place manifest.Place, block packfile.Block) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	copy(r.kept[1:], r.kept[:])
@@ -39,7 +39,7 @@ func (r *recentBundles) keep(place index.Place, block pack.Block) {
 }
 
 // readPiece returns a piece, whose id the caller must check.
-func (l *Layout) readPiece(ctx context.Context, ref index.Ref) (data []byte, err error) {
+func (l *Layout) readPiece(ctx context.Context, ref manifest.Ref) (data []byte, err error) {
 	if l.catalog.Listed() {
 		if ref, _, err = l.catalog.Locate(ctx, ref, nil); err != nil {
 			return nil, err
@@ -48,7 +48,7 @@ func (l *Layout) readPiece(ctx context.Context, ref index.Ref) (data []byte, err
 	if block, ok := l.bundles.find(ref.Place); ok {
 		return block.Piece(ref)
 	}
-	var block pack.Block
+	var block packfile.Block
 	raw, err := l.catalog.ReadBlock(ctx, ref.Place)
 	if err == nil {
 		block, err = l.catalog.Open(raw, nil)
@@ -56,7 +56,7 @@ func (l *Layout) readPiece(ctx context.Context, ref index.Ref) (data []byte, err
 	if err == nil {
 		data, err = block.Piece(ref)
 	}
-	if fetch.IsDamage(err) {
+	if objectio.IsDamage(err) {
 		_, data, err = l.catalog.Read(ctx, ref, err)
 	} else if err == nil && block.Options.Bundle {
 		l.bundles.keep(ref.Place, block)

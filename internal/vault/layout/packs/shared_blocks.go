@@ -27,7 +27,7 @@ type sharedBlocks struct {
 	mu sync.Mutex
 	// expected counts the uses still to come. A clash of keys only costs a second fetch.
 	expected map[uint64]int32
-	kept     map[index.Place]*sharedBlock
+	kept     map[manifest.Place]*sharedBlock
 	inMemory int
 	file     *spill.File
 	closed   bool
@@ -44,12 +44,14 @@ type sharedBlock struct {
 }
 
 func newSharedBlocks(tempDir func() string) *sharedBlocks {
-	return &sharedBlocks{tempDir: tempDir, expected: map[uint64]int32{}, kept: map[index.Place]*sharedBlock{}}
+	return &sharedBlocks{tempDir: tempDir, expected: map[uint64]int32{}, kept: map[manifest.Place]*sharedBlock{}}
 }
 
-func placeKey(p index.Place) uint64 { return binary.LittleEndian.Uint64(p.Pack[:]) + uint64(p.Offset) }
+func placeKey(p manifest.Place) uint64 {
+	return binary.LittleEndian.Uint64(p.Pack[:]) + uint64(p.Offset)
+}
 
-func (s *sharedBlocks) expect(place index.Place) {
+func (s *sharedBlocks) expect(place manifest.Place) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.expected[placeKey(place)]++
@@ -57,7 +59,7 @@ func (s *sharedBlocks) expect(place index.Place) {
 
 // use accounts for a window's uses of a block. It returns nil if no other window has or
 // needs the block. Otherwise the first caller must fill the result, and the others read it.
-func (s *sharedBlocks) use(place index.Place, uses int) (b *sharedBlock, first bool) {
+func (s *sharedBlocks) use(place manifest.Place, uses int) (b *sharedBlock, first bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	key := placeKey(place)
@@ -87,7 +89,7 @@ func (s *sharedBlocks) fill(b *sharedBlock, raw []byte, failure error) {
 		return
 	}
 	if s.inMemory+len(raw) <= sharedInMemory {
-		b.data, s.inMemory = append(buffer.Get(len(raw))[:0], raw...), s.inMemory+len(raw)
+		b.data, s.inMemory = append(bufpool.Get(len(raw))[:0], raw...), s.inMemory+len(raw)
 		return
 	}
 	if s.file == nil {
@@ -101,7 +103,7 @@ func (s *sharedBlocks) fill(b *sharedBlock, raw []byte, failure error) {
 	}
 }
 
-// read returns a copy of the block, from buffer.Get.
+// read returns a copy of the block, from bufpool.Get.
 func (s *sharedBlocks) read(b *sharedBlock) ([]byte, error) {
 	b.filled.Wait()
 	s.mu.Lock()
@@ -109,11 +111,11 @@ func (s *sharedBlocks) read(b *sharedBlock) ([]byte, error) {
 	defer s.letGo(b)
 	switch {
 	case b.data != nil:
-		return append(buffer.Get(len(b.data))[:0], b.data...), nil
+		return append(bufpool.Get(len(b.data))[:0], b.data...), nil
 	case b.length == 0 || s.closed:
 		return nil, errNotKept
 	}
-	raw := buffer.Get(b.length)
+	raw := bufpool.Get(b.length)
 	if n, _ := s.file.ReadAt(raw, b.offset); n < len(raw) {
 		return nil, errNotKept
 	}
@@ -123,7 +125,7 @@ func (s *sharedBlocks) read(b *sharedBlock) ([]byte, error) {
 func (s *sharedBlocks) letGo(b *sharedBlock) {
 	if b.holders--; b.holders == 0 {
 		s.inMemory -= len(b.data)
-		buffer.Put(b.data)
+		bufpool.Put(b.data)
 		b.data = nil
 	}
 }
@@ -132,6 +134,6 @@ func (s *sharedBlocks) close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed = true; s.file != nil {
-		fetch.Close(s.file)
+		objectio.Close(s.file)
 	}
 }

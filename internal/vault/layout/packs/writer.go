@@ -20,21 +20,21 @@ type writer struct {
 	ctx    context.Context
 	opt    layout.WriteOptions
 	gear   *gear
-	packer *pack.Packer
+	packer *packfile.Packer
 	// sealing bounds the chunks that are being hashed and sealed.
 	sealing chan struct{}
 	// avoid takes the lease, and returns the test for places that must not be adopted.
-	avoid func() (func(index.Place) bool, error)
+	avoid func() (func(manifest.Place) bool, error)
 
 	mu sync.Mutex
 	// claims has the pieces that some goroutine is packing, and that the catalog lacks so far.
-	claims map[index.ID]*claim
+	claims map[manifest.ID]*claim
 }
 
 // claim is where a piece is or, once ready is done, will be.
 type claim struct {
 	ready sync.WaitGroup
-	ref   index.Ref
+	ref   manifest.Ref
 	err   error
 }
 
@@ -42,18 +42,18 @@ type claim struct {
 func (l *Layout) NewWriter(ctx context.Context, opt layout.WriteOptions) layout.Writer {
 	w := &writer{
 		Layout: l, ctx: ctx, opt: opt, gear: newGear(l.Ring.NameKey), packer: l.catalog.NewPacker(ctx),
-		sealing: make(chan struct{}, min(runtime.GOMAXPROCS(0), 6)), claims: map[index.ID]*claim{},
+		sealing: make(chan struct{}, min(runtime.GOMAXPROCS(0), 6)), claims: map[manifest.ID]*claim{},
 	}
 	w.packer.Closed = l.catalog.Cover
-	w.avoid = sync.OnceValues(func() (func(index.Place) bool, error) {
+	w.avoid = sync.OnceValues(func() (func(manifest.Place) bool, error) {
 		condemned, err := opt.Lease(ctx)
 		return l.avoiding(condemned), err
 	})
 	return w
 }
 
-func (l *Layout) avoiding(objects ledger.Keys) func(index.Place) bool {
-	return func(p index.Place) bool {
+func (l *Layout) avoiding(objects ledger.Keys) func(manifest.Place) bool {
+	return func(p manifest.Place) bool {
 		return l.Health.Spoils(p) || len(objects) > 0 && objects.Has(l.catalog.Name(p.Pack))
 	}
 }
@@ -64,7 +64,7 @@ func (w *writer) Wait() error            { return w.packer.Wait() }
 
 // claim finds a piece. If it is new, the caller owns the claim and must settle it.
 func (w *writer) claim(id crypt.BlockID, size int) (c *claim, own bool) {
-	c = &claim{ref: index.Ref{ID: index.ID(id[:]), Size: uint32(size)}}
+	c = &claim{ref: manifest.Ref{ID: manifest.ID(id[:]), Size: uint32(size)}}
 	avoid, err := w.avoid()
 	if c.err = err; err != nil {
 		return c, false
@@ -83,7 +83,7 @@ func (w *writer) claim(id crypt.BlockID, size int) (c *claim, own bool) {
 	return c, true
 }
 
-func (w *writer) settle(place index.Place, err error, claims ...*claim) {
+func (w *writer) settle(place manifest.Place, err error, claims ...*claim) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, c := range claims {
@@ -95,7 +95,7 @@ func (w *writer) settle(place index.Place, err error, claims ...*claim) {
 	}
 }
 
-func (c *claim) wait() (index.Ref, error) {
+func (c *claim) wait() (manifest.Ref, error) {
 	c.ready.Wait()
 	return c.ref, c.err
 }
@@ -113,7 +113,7 @@ func (w *writer) storeAlone(sum [32]byte, data []byte) *claim {
 
 type batch struct {
 	*writer
-	bundle  pack.Bundle
+	bundle  packfile.Bundle
 	bundled []*claim
 	// waiting has the files of one piece. They get their Content in Finish, since
 	// the piece may be in a bundle that is still open, here or in another batch.
@@ -121,19 +121,19 @@ type batch struct {
 }
 
 type waitingFile struct {
-	entry *index.Entry
+	entry *manifest.Entry
 	claim *claim
 }
 
 // Sent has nothing to wait for: a pack that can be listed is whole and durable.
 func (b *batch) Sent() error { return nil }
 
-func (b *batch) Add(e *index.Entry, data []byte) error {
-	e.Content = index.Content{}
+func (b *batch) Add(e *manifest.Entry, data []byte) error {
+	e.Content = manifest.Content{}
 	switch {
 	case len(data) == 0:
 		return nil
-	case len(data) > pack.MaxBundled:
+	case len(data) > packfile.MaxBundled:
 		if first := b.gear.first(data); first < len(data) {
 			return b.chunk(e, func(emit emitFunc) error { return b.gear.slice(data, first, emit) }, func([]byte) {})
 		}
@@ -165,15 +165,15 @@ func (b *batch) Finish() error {
 	err := b.storeBundle()
 	for _, f := range b.waiting {
 		ref, failure := f.claim.wait()
-		ref.ID = index.ID{}
-		f.entry.Content.Pieces, err = []index.Ref{ref}, cmp.Or(err, failure)
+		ref.ID = manifest.ID{}
+		f.entry.Content.Pieces, err = []manifest.Ref{ref}, cmp.Or(err, failure)
 	}
 	b.waiting = nil
 	return err
 }
 
-func (b *batch) Stream(e *index.Entry, src layout.Stream) error {
-	err := b.chunk(e, func(emit emitFunc) error { return b.gear.split(src, emit) }, buffer.Put)
+func (b *batch) Stream(e *manifest.Entry, src layout.Stream) error {
+	err := b.chunk(e, func(emit emitFunc) error { return b.gear.split(src, emit) }, bufpool.Put)
 	if err == nil {
 		e.SHA256 = src.Sum()
 	}
@@ -184,8 +184,8 @@ type emitFunc = func(chunk []byte) error
 
 // chunk stores what split emits, hashed and sealed on all cores, and sets e's Size and Content.
 // It gives each chunk to release when it is done with it.
-func (b *batch) chunk(e *index.Entry, split func(emitFunc) error, release func([]byte)) error {
-	pieces, size := index.PieceWriter{Sink: b.opt.Pages}, int64(0)
+func (b *batch) chunk(e *manifest.Entry, split func(emitFunc) error, release func([]byte)) error {
+	pieces, size := manifest.PieceWriter{Sink: b.opt.Pages}, int64(0)
 	var running []chan *claim
 	collect := func(keep int) error {
 		var err error
@@ -193,7 +193,7 @@ func (b *batch) chunk(e *index.Entry, split func(emitFunc) error, release func([
 			c := <-running[0]
 			// A short last chunk can equal a small file in an open bundle. Two batches
 			// must not wait for each other's, so this one's goes first.
-			if c.ref.Size <= pack.MaxBundled && b.isOpen(c) {
+			if c.ref.Size <= packfile.MaxBundled && b.isOpen(c) {
 				err = cmp.Or(err, b.storeBundle())
 			}
 			ref, failure := c.wait()

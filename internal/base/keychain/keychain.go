@@ -1,4 +1,5 @@
-package secret
+// Package keychain reaches the operating system's store of secrets.
+package keychain
 
 import (
 	"context"
@@ -18,8 +19,8 @@ type Keychain interface {
 	Delete(ctx context.Context, vault string) error
 }
 
-// SystemKeychain returns this session's keychain, or nil if it has none or QUIRE_KEYCHAIN is "off".
-func SystemKeychain() Keychain {
+// System returns this session's keychain, or nil if it has none or QUIRE_KEYCHAIN is "off".
+func System() Keychain {
 	// Without an address, the D-Bus library would start a bus of its own.
 	noBus := runtime.GOOS != "darwin" && runtime.GOOS != "windows" && os.Getenv("DBUS_SESSION_BUS_ADDRESS") == ""
 	if noBus || os.Getenv("QUIRE_KEYCHAIN") == "off" {

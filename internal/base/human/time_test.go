@@ -1,4 +1,4 @@
-package when
+package human
 
 import (
 	"strings"
@@ -34,9 +34,9 @@ func TestParse(t *testing.T) {
 		"2026-03-31 12:00:00": {"now", "0s"},
 	} {
 		for _, text := range texts {
-			got, ok, err := Parse(text, now)
+			got, ok, err := ParseTime(text, now)
 			if !ok || err != nil || got.In(now.Location()).Format(time.DateTime) != want {
-				t.Errorf("Parse(%q) = %v, %v, %v; want %s", text, got, ok, err, want)
+				t.Errorf("ParseTime(%q) = %v, %v, %v; want %s", text, got, ok, err, want)
 			}
 		}
 	}
@@ -44,8 +44,8 @@ func TestParse(t *testing.T) {
 
 func TestParseTakesInTheWholeOfWhatIsNamed(t *testing.T) {
 	for text, want := range map[string]int{"14:30:05": 999_999_999, "14:30:05.25": 259_999_999, "14:30:05.123456789": 123_456_789} {
-		if got, _, _ := Parse(text, now); got.Nanosecond() != want {
-			t.Errorf("Parse(%q) ends in %d ns, want %d", text, got.Nanosecond(), want)
+		if got, _, _ := ParseTime(text, now); got.Nanosecond() != want {
+			t.Errorf("ParseTime(%q) ends in %d ns, want %d", text, got.Nanosecond(), want)
 		}
 	}
 }
@@ -65,16 +65,16 @@ func TestParseRefuses(t *testing.T) {
 		"999y":                  "250 years",
 		"99999999999999999999d": "250 years",
 	} {
-		if _, ok, err := Parse(text, now); !ok || err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("Parse(%q): %v, %v; want %q", text, ok, err, want)
+		if _, ok, err := ParseTime(text, now); !ok || err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("ParseTime(%q): %v, %v; want %q", text, ok, err, want)
 		}
 	}
 }
 
 func TestParseLeavesOtherWordsAlone(t *testing.T) {
 	for _, text := range []string{"", "latest", "latest~2", "3fa9c2", "1234", "12345678", "dec", "feb1", "photos", "3x"} {
-		if _, ok, err := Parse(text, now); ok || err != nil {
-			t.Errorf("Parse(%q): %v, %v", text, ok, err)
+		if _, ok, err := ParseTime(text, now); ok || err != nil {
+			t.Errorf("ParseTime(%q): %v, %v", text, ok, err)
 		}
 	}
 }
@@ -96,7 +96,7 @@ func FuzzParse(f *testing.F) {
 	f.Add("13 March 2026 at 2:30:05.5pm +01:00")
 	f.Add("1y6m3d")
 	f.Fuzz(func(t *testing.T, text string) {
-		if _, ok, err := Parse(text, now); !ok && err != nil {
+		if _, ok, err := ParseTime(text, now); !ok && err != nil {
 			t.Errorf("an error for what is no date: %v", err)
 		}
 	})

@@ -1,5 +1,4 @@
-// Package progress turns a job's running counts into a line for people.
-package progress
+package terminal
 
 import (
 	"fmt"

@@ -1,4 +1,4 @@
-package wire
+package varint
 
 import (
 	"encoding/binary"

@@ -1,5 +1,4 @@
-// Package when reads dates, times and ages as people type them.
-package when
+package human
 
 import (
 	"errors"
@@ -28,14 +27,14 @@ var (
 	oneUnit = regexp.MustCompile(`^(?:an?|last) (minute|hour|day|week|month|year)$`)
 )
 
-// Parse reads a date, a time, both, or an age such as 3d, in now's time zone unless text
+// ParseTime reads a date, a time, both, or an age such as 3d, in now's time zone unless text
 // names another. The result is the last instant of what text names: a bare date is the end
 // of that day, and 14:30 takes in 14:30:59. A date without a year, a weekday or a bare time
 // is the most recent one.
 //
 // If text has the shape of none of these, ok is false. If it has one but is impossible, or
 // could be read in two ways, ok is true and err says why.
-func Parse(text string, now time.Time) (t time.Time, ok bool, err error) {
+func ParseTime(text string, now time.Time) (t time.Time, ok bool, err error) {
 	tidied := tidy(text)
 	if tidied == "now" {
 		return now, true, nil

@@ -1,5 +1,4 @@
-// Package suggest finds the word that a person probably meant.
-package suggest
+package hint
 
 import "strings"
 

@@ -1,5 +1,5 @@
-// Package objname checks object names against the rules of package backend.
-package objname
+// Package contract enforces what every backend must check alike: the names of objects, and the parts of an upload.
+package contract
 
 import (
 	"io/fs"
@@ -8,14 +8,14 @@ import (
 	"github.com/quire-backup/quire/internal/base/hint"
 )
 
-// MaxLen is the length of the longest name, in bytes.
-const MaxLen = 800
+// MaxName is the length of the longest name, in bytes.
+const MaxName = 800
 
-// Check returns an fs.ErrInvalid unless name is one that a backend may store.
+// CheckName returns an fs.ErrInvalid unless name is one that a backend may store.
 // A name that passes cannot lead out of the directory or prefix that it is joined to.
-func Check(name string) error {
-	if len(name) > MaxLen {
-		return hint.Errorf(fs.ErrInvalid, "an object name of %d bytes is over the limit of %d", len(name), MaxLen)
+func CheckName(name string) error {
+	if len(name) > MaxName {
+		return hint.Errorf(fs.ErrInvalid, "an object name of %d bytes is over the limit of %d", len(name), MaxName)
 	}
 	for element := range strings.SplitSeq(name, "/") {
 		if element == "" || element == "." || element == ".." || !plain(element) {
@@ -27,7 +27,7 @@ func Check(name string) error {
 
 // CheckPrefix returns an fs.ErrInvalid unless prefix is empty or some valid name starts with it.
 func CheckPrefix(prefix string) error {
-	if Check(prefix) == nil || Check(prefix+"x") == nil {
+	if CheckName(prefix) == nil || CheckName(prefix+"x") == nil {
 		return nil
 	}
 	return hint.Errorf(fs.ErrInvalid, "%.100q is not the start of a valid object name", prefix)

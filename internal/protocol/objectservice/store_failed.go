@@ -1,5 +1,4 @@
-// Package served looks after the local stores that a server keeps open between connections.
-package served
+package objectservice
 
 import (
 	"context"
@@ -9,9 +8,9 @@ import (
 	"github.com/quire-backup/quire/backend"
 )
 
-// Failed reports whether store has lost its directory or failed to flush. Both are for good,
+// StoreFailed reports whether store has lost its directory or failed to flush. Both are for good,
 // so the server must open it anew. The new epoch makes clients check what they had written.
-func Failed(ctx context.Context, store backend.Backend) bool {
+func StoreFailed(ctx context.Context, store backend.Backend) bool {
 	ctx = context.WithoutCancel(ctx) // A client that leaves says nothing about the store.
 	if store.Flush(ctx) != nil {
 		return true

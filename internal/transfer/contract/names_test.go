@@ -1,4 +1,4 @@
-package objname_test
+package contract_test
 
 import (
 	"io/fs"
@@ -16,11 +16,11 @@ func FuzzCheck(f *testing.F) {
 	allowed := regexp.MustCompile(`^[\w./-]{1,800}$`)
 	f.Fuzz(func(t *testing.T, name string) {
 		valid := allowed.MatchString(name) && fs.ValidPath(name) && name != "."
-		if err := objname.Check(name); (err == nil) != valid {
+		if err := contract.CheckName(name); (err == nil) != valid {
 			t.Fatalf("Check(%q): %v", name, err)
 		}
 		for i := 0; valid && i <= len(name); i++ {
-			if err := objname.CheckPrefix(name[:i]); err != nil {
+			if err := contract.CheckPrefix(name[:i]); err != nil {
 				t.Fatal(err)
 			}
 		}

@@ -1,4 +1,4 @@
-package table
+package spill
 
 import (
 	"bytes"
@@ -36,7 +36,7 @@ func saved(t *Table, keep func([]byte) bool) []byte {
 }
 
 func load(dir string, data []byte, key [32]byte) (*Table, string, error) {
-	path, t := filepath.Join(dir, "saved"), New(testRecordSize, dir)
+	path, t := filepath.Join(dir, "saved"), NewTable(testRecordSize, dir)
 	check.OK(os.WriteFile(path, data, 0o600))
 	note, err := t.Load(check.Must(os.Open(path)), key)
 	return t, string(note), err
@@ -46,7 +46,7 @@ func TestFindsNewestFirstAcrossSpillsMergesAndASave(t *testing.T) {
 	const keys, records = 100_003, (runsPerMerge+1)*recordsInMemory + 500
 	noise := check.Noise(1, 2*keys*KeySize)
 	key := func(i int) [KeySize]byte { return [KeySize]byte(noise[i*KeySize:]) }
-	table := New(testRecordSize, t.TempDir())
+	table := NewTable(testRecordSize, t.TempDir())
 	defer table.Close()
 	for i := range records {
 		add(table, key(i%keys), i)
@@ -74,7 +74,7 @@ func TestFindsNewestFirstAcrossSpillsMergesAndASave(t *testing.T) {
 }
 
 func TestOneKeyMayFillSeveralReads(t *testing.T) {
-	table := New(testRecordSize, t.TempDir())
+	table := NewTable(testRecordSize, t.TempDir())
 	for i := range 9 * recordsPerRead {
 		add(table, [KeySize]byte{15: byte(i % 3)}, i)
 	}
@@ -88,7 +88,7 @@ func TestOneKeyMayFillSeveralReads(t *testing.T) {
 func TestADiskThatRefusesLosesNothing(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "not a directory")
 	check.OK(os.WriteFile(file, nil, 0o600))
-	table, noise := New(testRecordSize, file), check.Noise(1, (recordsInMemory+10)*KeySize)
+	table, noise := NewTable(testRecordSize, file), check.Noise(1, (recordsInMemory+10)*KeySize)
 	defer table.Close()
 	for key := range slices.Chunk(noise, KeySize) {
 		add(table, [KeySize]byte(key), 1)
@@ -101,7 +101,7 @@ func TestADiskThatRefusesLosesNothing(t *testing.T) {
 }
 
 func FuzzLoad(f *testing.F) {
-	dir, table := f.TempDir(), New(testRecordSize, "")
+	dir, table := f.TempDir(), NewTable(testRecordSize, "")
 	add(table, [KeySize]byte{1}, 7)
 	sound := saved(table, keepAll)
 	f.Add(sound, byte(1))

@@ -1,5 +1,4 @@
-// Package parts keeps the books of an upload that is sent in parts.
-package parts
+package contract
 
 import (
 	"fmt"
@@ -9,8 +8,8 @@ import (
 	"github.com/quire-backup/quire/backend"
 )
 
-// Ledger knows how an object is cut and which parts have arrived. It is safe for concurrent use.
-type Ledger struct {
+// Parts knows how an object is cut and which parts have arrived. It is safe for concurrent use.
+type Parts struct {
 	name           string
 	size, partSize int64
 
@@ -18,27 +17,27 @@ type Ledger struct {
 	receipts map[int]string
 }
 
-// New cuts size bytes into at most maxParts parts.
-func New(name string, size, maxParts int64) (*Ledger, error) {
+// NewParts cuts size bytes into at most maxParts parts.
+func NewParts(name string, size, maxParts int64) (*Parts, error) {
 	if size <= backend.MaxPut {
 		return nil, fmt.Errorf("%s is too small to send in parts (%d bytes)", name, size)
 	}
 	const step = 1 << 20
 	partSize := max(backend.MaxPut, ((size-1)/maxParts/step+1)*step)
-	return &Ledger{name: name, size: size, partSize: partSize, receipts: map[int]string{}}, nil
+	return &Parts{name: name, size: size, partSize: partSize, receipts: map[int]string{}}, nil
 }
 
 // PartSize is the size of every part but the last.
-func (l *Ledger) PartSize() int64 { return l.partSize }
+func (l *Parts) PartSize() int64 { return l.partSize }
 
 // Size is that of the whole object.
-func (l *Ledger) Size() int64 { return l.size }
+func (l *Parts) Size() int64 { return l.size }
 
-func (l *Ledger) count() int { return int((l.size-1)/l.partSize + 1) }
+func (l *Parts) count() int { return int((l.size-1)/l.partSize + 1) }
 
 // Expect checks that part n has the given length, and counts it as missing until Record:
 // an attempt that fails may have spoiled an earlier copy.
-func (l *Ledger) Expect(n, length int) error {
+func (l *Parts) Expect(n, length int) error {
 	if n < 0 || n >= l.count() {
 		return fmt.Errorf("%s has no part %d", l.name, n)
 	}
@@ -52,14 +51,14 @@ func (l *Ledger) Expect(n, length int) error {
 }
 
 // Record notes that part n is stored, with whatever the store wants to be shown at the end.
-func (l *Ledger) Record(n int, receipt string) {
+func (l *Parts) Record(n int, receipt string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.receipts[n] = receipt
 }
 
 // Receipts returns every part's receipt in order, or an error if a part is missing.
-func (l *Ledger) Receipts() ([]string, error) {
+func (l *Parts) Receipts() ([]string, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	all := slices.Grow([]string(nil), len(l.receipts))

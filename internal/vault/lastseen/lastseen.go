@@ -1,7 +1,7 @@
-// Package memory keeps what a machine must remember about the vaults that it has used:
+// Package lastseen keeps what a machine must remember about the vaults that it has used:
 // which was where, and the newest state that it saw. Unlike the cache this is not
 // disposable, since it is what shows an unmounted disk or a vault that was rolled back.
-package memory
+package lastseen
 
 import (
 	"crypto/sha256"

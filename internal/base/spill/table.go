@@ -1,13 +1,9 @@
-// Package table maps random 16-byte keys to small values, for more keys than should be
-// in memory. It keeps sorted runs on disk, and about two bytes a key in the heap.
-package table
+package spill
 
 import (
 	"bytes"
 	"iter"
 	"slices"
-
-	"github.com/quire-backup/quire/internal/base/spill"
 )
 
 // KeySize is the length of the key that starts each record. Keys must be uniformly random.
@@ -33,8 +29,8 @@ type Table struct {
 	stuck bool
 }
 
-// New returns an empty table that spills into tempDir.
-func New(recordSize int, tempDir string) *Table {
+// NewTable returns an empty table that spills into tempDir.
+func NewTable(recordSize int, tempDir string) *Table {
 	return &Table{recordSize: recordSize, tempDir: tempDir, newest: map[[KeySize]byte]int32{}}
 }
 
@@ -118,7 +114,7 @@ func (t *Table) spill() error {
 }
 
 func (t *Table) writeRun(records iter.Seq2[[]byte, error], count int) (*run, error) {
-	file, err := spill.NewFile(t.tempDir)
+	file, err := NewFile(t.tempDir)
 	if err != nil {
 		return nil, err
 	}

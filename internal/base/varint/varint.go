@@ -1,5 +1,5 @@
-// Package wire reads and writes the varints and counted strings of Quire's binary formats.
-package wire
+// Package varint reads and writes the varints and counted strings of Quire's binary formats.
+package varint
 
 import (
 	"encoding/binary"

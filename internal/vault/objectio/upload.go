@@ -1,6 +1,4 @@
-// Package upload sends objects of any size in the background, in bounded memory.
-// What it sends again after a failure is the same bytes.
-package upload
+package objectio
 
 import (
 	"cmp"
@@ -25,15 +23,15 @@ type Uploader struct {
 	ctx     context.Context
 	fail    context.CancelCauseFunc
 	backend backend.Backend
-	limiter *flow.Limiter
-	budget  *flow.Budget
+	limiter *inflight.Limiter
+	budget  *inflight.Budget
 	running sync.WaitGroup
 }
 
-// New returns an uploader whose work ends with ctx.
-func New(ctx context.Context, b backend.Backend, limiter *flow.Limiter) *Uploader {
+// NewUploader returns an uploader whose work ends with ctx.
+func NewUploader(ctx context.Context, b backend.Backend, limiter *inflight.Limiter) *Uploader {
 	ctx, fail := context.WithCancelCause(ctx)
-	return &Uploader{ctx: ctx, fail: fail, backend: b, limiter: limiter, budget: flow.NewBudget(bytesInFlight)}
+	return &Uploader{ctx: ctx, fail: fail, backend: b, limiter: limiter, budget: inflight.NewBudget(bytesInFlight)}
 }
 
 // Wait returns the first failure once nothing is in flight. Every object must be finished or aborted.
@@ -42,15 +40,15 @@ func (u *Uploader) Wait() error {
 	return context.Cause(u.ctx)
 }
 
-// Object is one object being written. It belongs to one goroutine.
-type Object struct {
+// Upload is one object being written. It belongs to one goroutine.
+type Upload struct {
 	*Uploader
 	name string
 	opt  backend.PutOptions
 	// left is how many bytes have no buffer yet.
 	left  int64
 	parts backend.Upload // nil for an object that takes one request
-	sent  flow.Group
+	sent  inflight.Group
 	next  int
 	// filling is the part being written, and size is the size that it will have.
 	filling []byte
@@ -58,7 +56,7 @@ type Object struct {
 }
 
 // Start makes o an object of exactly size bytes.
-func (u *Uploader) Start(o *Object, name string, size int64, opt backend.PutOptions) (err error) {
+func (u *Uploader) Start(o *Upload, name string, size int64, opt backend.PutOptions) (err error) {
 	o.Uploader, o.name, o.opt, o.left = u, name, opt, size
 	if err := context.Cause(u.ctx); err != nil || size <= backend.MaxPut {
 		return err
@@ -70,12 +68,12 @@ func (u *Uploader) Start(o *Object, name string, size int64, opt backend.PutOpti
 }
 
 // AvailableBuffer lets a writer build its next bytes where they will stay.
-func (o *Object) AvailableBuffer() []byte {
+func (o *Upload) AvailableBuffer() []byte {
 	return o.filling[len(o.filling):len(o.filling):o.size]
 }
 
 // Write implements io.Writer.
-func (o *Object) Write(p []byte) (int, error) {
+func (o *Upload) Write(p []byte) (int, error) {
 	for rest := p; len(rest) > 0; {
 		if len(o.filling) == o.size {
 			if err := o.turn(); err != nil {
@@ -89,7 +87,7 @@ func (o *Object) Write(p []byte) (int, error) {
 }
 
 // turn sends the full part, if there is one, and starts the next.
-func (o *Object) turn() error {
+func (o *Upload) turn() error {
 	if o.left == 0 {
 		return fmt.Errorf("%s is longer than was declared", o.name)
 	}
@@ -101,14 +99,14 @@ func (o *Object) turn() error {
 			}
 		}
 	}
-	if err := o.budget.Take(o.ctx, buffer.Cost(int(size))); err != nil {
+	if err := o.budget.Take(o.ctx, bufpool.Cost(int(size))); err != nil {
 		return err
 	}
-	o.filling, o.size, o.left = buffer.Get(int(size))[:0], int(size), o.left-size
+	o.filling, o.size, o.left = bufpool.Get(int(size))[:0], int(size), o.left-size
 	return nil
 }
 
-func (o *Object) send(group *flow.Group) error {
+func (o *Upload) send(group *inflight.Group) error {
 	if err := o.limiter.Acquire(o.ctx); err != nil {
 		return err
 	}
@@ -133,22 +131,22 @@ func (o *Object) send(group *flow.Group) error {
 }
 
 // cause prefers the failure that stopped everything to the cancellations that followed it.
-func (o *Object) cause(err error) error {
+func (o *Upload) cause(err error) error {
 	if err == nil {
 		return nil
 	}
 	return cmp.Or(context.Cause(o.ctx), err)
 }
 
-func (o *Object) release(data []byte, size int) {
+func (o *Upload) release(data []byte, size int) {
 	if size > 0 {
-		buffer.Put(data)
-		o.budget.Give(buffer.Cost(size))
+		bufpool.Put(data)
+		o.budget.Give(bufpool.Cost(size))
 	}
 }
 
 // Finish sends the rest in the background. The object is stored once done is idle with no error.
-func (o *Object) Finish(done *flow.Group) error {
+func (o *Upload) Finish(done *inflight.Group) error {
 	if o.left > 0 || len(o.filling) < o.size {
 		return errors.Join(fmt.Errorf("%s is shorter than was declared", o.name), o.Abort())
 	}
@@ -180,7 +178,7 @@ func (o *Object) Finish(done *flow.Group) error {
 
 // Abort discards the object, and returns the uploader's failure if it has one.
 // Parts that cannot be discarded now are left for a prune.
-func (o *Object) Abort() error {
+func (o *Upload) Abort() error {
 	o.release(o.filling, o.size)
 	o.filling, o.size = nil, 0
 	if o.parts != nil {

@@ -1,4 +1,4 @@
-package upload
+package objectio
 
 import (
 	"bytes"
@@ -13,7 +13,7 @@ import (
 
 // send declares size bytes and writes data, in place where it can.
 func send(u *Uploader, size int, data []byte) error {
-	var o Object
+	var o Upload
 	if err := u.Start(&o, "object", int64(size), backend.PutOptions{}); err != nil {
 		return err
 	}
@@ -22,13 +22,13 @@ func send(u *Uploader, size int, data []byte) error {
 			return errors.Join(err, o.Abort())
 		}
 	}
-	var done flow.Group
+	var done inflight.Group
 	return errors.Join(o.Finish(&done), done.Wait())
 }
 
 func TestObjectsOfEverySizeArriveWhole(t *testing.T) {
 	b, data := check.Backend(t), check.Noise(1, bytesInFlight+backend.MaxPut)
-	u := New(t.Context(), b, flow.NewLimiter())
+	u := NewUploader(t.Context(), b, inflight.NewLimiter())
 	for _, size := range []int{0, 1, backend.MaxPut, backend.MaxPut + 1, 2 * backend.MaxPut, len(data)} {
 		if err := send(u, size, data[:size]); err != nil || !bytes.Equal(check.Get(b, "object"), data[:size]) {
 			t.Errorf("%d bytes: %v", size, err)
@@ -39,7 +39,7 @@ func TestObjectsOfEverySizeArriveWhole(t *testing.T) {
 
 func TestAnObjectOfAnotherSizeLeavesNothing(t *testing.T) {
 	b := check.Backend(t)
-	u := New(t.Context(), b, flow.NewLimiter())
+	u := NewUploader(t.Context(), b, inflight.NewLimiter())
 	for _, size := range []int{100, backend.MaxPut + 100} {
 		if send(u, size, make([]byte, size-1)) == nil || send(u, size, make([]byte, size+1)) == nil {
 			t.Errorf("another size than %d was accepted", size)
@@ -54,8 +54,8 @@ func TestAnObjectOfAnotherSizeLeavesNothing(t *testing.T) {
 }
 
 func TestTheFirstFailureStopsTheRest(t *testing.T) {
-	u := New(t.Context(), check.Refusing(check.Backend(t), "Put", backend.ErrFull), flow.NewLimiter())
-	for _, err := range []error{send(u, 1, []byte{1}), u.Start(new(Object), "next", 1, backend.PutOptions{}), u.Wait()} {
+	u := NewUploader(t.Context(), check.Refusing(check.Backend(t), "Put", backend.ErrFull), inflight.NewLimiter())
+	for _, err := range []error{send(u, 1, []byte{1}), u.Start(new(Upload), "next", 1, backend.PutOptions{}), u.Wait()} {
 		if !errors.Is(err, backend.ErrFull) {
 			t.Errorf("got %v", err)
 		}
