@@ -39,3 +39,6 @@ func (r reworded) Unwrap() []error { return []error{r.kind, r.text} }
 func Errorf(kind error, format string, args ...any) error {
 	return reworded{kind, fmt.Errorf(format, args...)}
 }
+
+// ErrUsage is a request that is wrong as it was typed.
+var ErrUsage = errors.New("wrong usage")

@@ -1,4 +1,4 @@
-// Package human reads sizes, rates and shares as people type them.
+// Package human reads sizes, rates, shares, dates and ages as people type them, and writes counts for them.
 package human
 
 import (
