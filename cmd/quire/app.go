@@ -5,36 +5,28 @@ import (
 	"context"
 	"io"
 	"iter"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/app/terminal"
 	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 // app is one run of the program.
 type app struct {
+	// Session has the flags that say how to reach a vault.
+	access.Session
 	stdin          io.Reader
 	stdout, stderr io.Writer
 
 	// json and quiet are the flags that every command has.
 	json, quiet bool
-	// These are the flags that many commands have.
-	configPath, newPassphraseFile string
-	given                         config.Vault
-	acceptRollback                bool
-	// askAnew passes over the saved passphrase, which is about to be replaced.
-	askAnew bool
 	// outTerminal and errTerminal say which streams a person is watching.
 	outTerminal, errTerminal bool
-	// cleanUp runs when the command has ended, last first.
-	cleanUp []func()
 
 	// printing keeps lines whole, and guards the fields below.
 	printing sync.Mutex
@@ -48,19 +40,23 @@ type app struct {
 }
 
 func newApp(stdin io.Reader, stdout, stderr io.Writer) *app {
-	return &app{
+	a := &app{
 		stdin: stdin, stdout: stdout, stderr: stderr, results: bufio.NewWriterSize(stdout, 64<<10),
 		outTerminal: terminal.Is(stdout), errTerminal: terminal.Is(stderr),
 	}
+	a.User = access.User{
+		Stdin: stdin, Stderr: stderr, Notef: a.notef, Warn: a.warn, Report: a.report, Problem: a.problem,
+		Progress: a.showProgress, EndProgress: a.endProgress,
+	}
+	if a.interactive() {
+		a.Ask = ask
+	}
+	return a
 }
 
 // run carries out a command line, without the program's name, and returns the exit code.
 func (a *app) run(ctx context.Context, args []string) int {
-	err := a.dispatch(ctx, args)
-	for _, step := range slices.Backward(a.cleanUp) {
-		step()
-	}
-	return a.exit(ctx, err)
+	return a.exit(ctx, a.dispatch(ctx, args))
 }
 
 // root is the tree of commands. Parsing, help, completion and the man page all read it.
@@ -158,21 +154,4 @@ func (a *app) dispatch(ctx context.Context, args []string) error {
 		ExitErrHandler: func(*cli.Context, error) {},
 	}
 	return parser.RunContext(ctx, append([]string{"quire", command.Name}, call.args...))
-}
-
-// configDir holds what this machine must remember. It may not exist yet.
-func (a *app) configDir() (string, error) { return stateDir("XDG_CONFIG_HOME", os.UserConfigDir) }
-
-// cacheDir holds what only saves time. It may not exist yet.
-func (a *app) cacheDir() (string, error) { return stateDir("XDG_CACHE_HOME", os.UserCacheDir) }
-
-func stateDir(variable string, systemDefault func() (string, error)) (string, error) {
-	base := os.Getenv(variable)
-	if !filepath.IsAbs(base) {
-		var err error
-		if base, err = systemDefault(); err != nil {
-			return "", hint.With(err, "set HOME or %s to an absolute path", variable)
-		}
-	}
-	return filepath.Join(base, "quire"), nil
 }

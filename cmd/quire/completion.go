@@ -99,7 +99,7 @@ func (a *app) candidates(before []string, typed string) []string {
 }
 
 func (a *app) configOrEmpty() *config.File {
-	file, err := a.loadConfig()
+	file, err := a.Config()
 	if err != nil {
 		return &config.File{}
 	}

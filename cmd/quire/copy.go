@@ -6,6 +6,9 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/sync"
 )
 
@@ -21,12 +24,12 @@ func (a *app) copyCommand() *cli.Command {
 			switchFlag("restart", "start again at a VAULT2 that held a copy and is empty now", &opt.Restart),
 			a.storageClassFlag(), dryRunFlag(&opt.DryRun)),
 		Action: taking(2, 2, func(ctx context.Context, args cli.Args) (err error) {
-			if opt.StateDir, err = a.configDir(); err != nil {
+			if opt.StateDir, err = config.Dir(); err != nil {
 				return err
 			}
-			return a.withBackend(ctx, args.Get(1), func(target *target, to backend.Backend) error {
-				a.given.StorageClass = "" // It was for the target.
-				opt.To = target.place.String()
+			return a.WithBackend(ctx, args.Get(1), func(target *access.Target, to backend.Backend) error {
+				a.Given.StorageClass = "" // It was for the target.
+				opt.To = target.Place.String()
 				return a.copyFrom(ctx, args.First(), to, opt)
 			})
 		}),
@@ -34,12 +37,12 @@ func (a *app) copyCommand() *cli.Command {
 }
 
 func (a *app) copyFrom(ctx context.Context, text string, to backend.Backend, opt sync.CopyOptions) error {
-	return a.withBackend(ctx, text, func(source *target, from backend.Backend) error {
-		if opt.From = source.place.String(); opt.From == opt.To {
+	return a.WithBackend(ctx, text, func(source *access.Target, from backend.Backend) error {
+		if opt.From = source.Place.String(); opt.From == opt.To {
 			return usagef("%s cannot be copied to itself", opt.From)
 		}
 		r, err := sync.Copy(ctx, from, to, opt)
-		if err != nil && r == (sync.CopyResult{}) || !finished(err) {
+		if err != nil && r == (sync.CopyResult{}) || !outcome.Finished(err) {
 			return err
 		}
 		a.jsonRow(map[string]any{"objects": r.Objects, "bytes": r.Bytes, "revisions": r.Revisions, "dry_run": opt.DryRun})

@@ -60,29 +60,29 @@ func atFlag(into *string) cli.Flag {
 const reaching = "Reaching the vault"
 
 func (a *app) configFlag() cli.Flag {
-	return pathFlag("config", reaching, "take named vaults and jobs from `FILE` (or set QUIRE_CONFIG)", &a.configPath)
+	return pathFlag("config", reaching, "take named vaults and jobs from `FILE` (or set QUIRE_CONFIG)", &a.ConfigPath)
 }
 
 // backendFlags follows a command's own flags with those for talking to a store.
 func (a *app) backendFlags(own ...cli.Flag) []cli.Flag {
 	return append(own,
-		parsedFlag("limit-upload", reaching, "send at most `RATE`, such as 5MiB/s", &a.given.LimitUpload),
-		parsedFlag("limit-download", reaching, "fetch at most `RATE`", &a.given.LimitDownload),
-		pathFlag("ca-file", reaching, "also trust the certificates in `FILE`", &a.given.CAFile),
+		parsedFlag("limit-upload", reaching, "send at most `RATE`, such as 5MiB/s", &a.Given.LimitUpload),
+		parsedFlag("limit-download", reaching, "fetch at most `RATE`", &a.Given.LimitDownload),
+		pathFlag("ca-file", reaching, "also trust the certificates in `FILE`", &a.Given.CAFile),
 		a.configFlag())
 }
 
 // vaultFlags is backendFlags for a command that unlocks the vault.
 func (a *app) vaultFlags(own ...cli.Flag) []cli.Flag {
 	return a.backendFlags(append(own,
-		pathFlag("passphrase-file", reaching, "read the passphrase from `FILE`", &a.given.PassphraseFile),
-		&cli.StringFlag{Name: "passphrase-command", Category: reaching, Usage: "take the passphrase from what `COMMAND` prints", Destination: &a.given.PassphraseCommand},
-		&cli.BoolFlag{Name: "accept-rollback", Category: reaching, Usage: "take the vault as it is, although this machine has seen it newer", Destination: &a.acceptRollback},
+		pathFlag("passphrase-file", reaching, "read the passphrase from `FILE`", &a.Given.PassphraseFile),
+		&cli.StringFlag{Name: "passphrase-command", Category: reaching, Usage: "take the passphrase from what `COMMAND` prints", Destination: &a.Given.PassphraseCommand},
+		&cli.BoolFlag{Name: "accept-rollback", Category: reaching, Usage: "take the vault as it is, although this machine has seen it newer", Destination: &a.AcceptRollback},
 	)...)
 }
 
 func (a *app) newPassphraseFlag() cli.Flag {
-	return pathFlag("new-passphrase-file", "", "read the new passphrase from `FILE` (or set QUIRE_NEW_PASSPHRASE)", &a.newPassphraseFile)
+	return pathFlag("new-passphrase-file", "", "read the new passphrase from `FILE` (or set QUIRE_NEW_PASSPHRASE)", &a.NewPassphraseFile)
 }
 
 func textFlag(name, usage string, into *string, aliases ...string) cli.Flag {
@@ -90,9 +90,16 @@ func textFlag(name, usage string, into *string, aliases ...string) cli.Flag {
 }
 
 func (a *app) layoutFlag() cli.Flag {
-	return choiceFlag("layout", "a new vault's `LAYOUT`: files (the default) or packs", &a.given.Layout, "files", "packs")
+	return choiceFlag("layout", "a new vault's `LAYOUT`: files (the default) or packs", &a.Given.Layout, "files", "packs")
 }
 
 func (a *app) storageClassFlag() cli.Flag {
-	return &cli.StringFlag{Name: "storage-class", Usage: "keep file contents in this S3 `CLASS`; keys and the index stay in the default one", Destination: &a.given.StorageClass}
+	return &cli.StringFlag{Name: "storage-class", Usage: "keep file contents in this S3 `CLASS`; keys and the index stay in the default one", Destination: &a.Given.StorageClass}
+}
+
+func expandAll(paths []string) (expanded []string) {
+	for _, path := range paths {
+		expanded = append(expanded, location.ExpandHome(path))
+	}
+	return expanded
 }

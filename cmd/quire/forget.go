@@ -8,16 +8,10 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/job"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/sync"
 )
-
-func retentionOf(j config.Job) sync.Retention {
-	return sync.Retention{
-		Last: j.KeepLast, Hourly: j.KeepHourly, Daily: j.KeepDaily, Weekly: j.KeepWeekly,
-		Monthly: j.KeepMonthly, Yearly: j.KeepYearly, Within: j.KeepWithin.Duration(),
-	}
-}
 
 // keepFlag reads decimal only: the library's own flag would take 010 for 8.
 func keepFlag(name, usage string, into *int) cli.Flag {
@@ -57,20 +51,16 @@ func (a *app) forgetCommand() *cli.Command {
 			switchFlag("prune", "then free the space", &prune),
 			dryRunFlag(&opt.DryRun)),
 		Action: taking(1, unlimited, func(ctx context.Context, args cli.Args) error {
-			opt.Revisions, opt.Keep, opt.Folders = args.Tail(), retentionOf(rules), expandAll(opt.Folders)
+			opt.Revisions, opt.Keep, opt.Folders = args.Tail(), rules.Retention(), expandAll(opt.Folders)
 			if len(opt.Revisions) == 0 && opt.Keep == (sync.Retention{}) {
 				return hint.With(usagef("give a revision or a keep rule; nothing was forgotten"), "for example: --keep-daily 7 --keep-monthly 12")
 			}
-			return a.withVault(ctx, args.First(), sync.Open, func(v *vault) error { return a.forget(ctx, v, opt, prune) })
+			return a.WithVault(ctx, args.First(), sync.Open, func(v *vault) error { return job.Forget(ctx, v, opt, prune, a) })
 		}),
 	}
 }
 
-func (a *app) forget(ctx context.Context, v *vault, opt sync.ForgetOptions, prune bool) error {
-	r, err := v.Forget(ctx, opt)
-	if err != nil {
-		return err
-	}
+func (a *app) Forgot(r sync.ForgetResult, opt sync.ForgetOptions, prune bool) {
 	var forgotten int64
 	for _, verdict := range r.Verdicts {
 		rev, kept := verdict.Revision, len(verdict.KeptBy) > 0
@@ -104,10 +94,6 @@ func (a *app) forget(ctx context.Context, v *vault, opt sync.ForgetOptions, prun
 	}
 	a.jsonRow(total)
 	a.summaryf("%s %s%s", tense(opt.DryRun, "would forget", "forgot"), counted(forgotten, "revision"), after)
-	if prune && !opt.DryRun {
-		return a.prune(ctx, v, false)
-	}
-	return nil
 }
 
 func (a *app) pruneCommand() *cli.Command {
@@ -119,17 +105,15 @@ func (a *app) pruneCommand() *cli.Command {
 		Description: "It is safe while other machines back up, and works on a vault that is full.",
 		UsageText:   examples("quire prune /mnt/usb/vault", "quire prune @cloud --dry-run"),
 		Flags:       a.vaultFlags(dryRunFlag(&dryRun), a.storageClassFlag()),
-		Action:      a.onVault(1, 1, func(ctx context.Context, v *vault, _ cli.Args) error { return a.prune(ctx, v, dryRun) }),
+		Action:      a.onVault(1, 1, func(ctx context.Context, v *vault, _ cli.Args) error { return job.Prune(ctx, v, dryRun, a) }),
 	}
 }
 
-func (a *app) prune(ctx context.Context, v *vault, dryRun bool) error {
-	r, err := v.Prune(ctx, sync.PruneOptions{DryRun: dryRun, Repacking: func(packs, bytes int64) {
-		a.notef("Rewriting %s downloads %s.", counted(packs, "partly used pack"), byteSize(bytes))
-	}})
-	if err != nil && r == (sync.PruneResult{}) || !finished(err) {
-		return err
-	}
+func (a *app) Repacking(packs, bytes int64) {
+	a.notef("Rewriting %s downloads %s.", counted(packs, "partly used pack"), byteSize(bytes))
+}
+
+func (a *app) Pruned(r sync.PruneResult, dryRun bool) {
 	a.jsonRow(map[string]any{
 		"objects_deleted": r.ObjectsDeleted, "bytes_freed": r.BytesFreed, "packs_rewritten": r.PacksRewritten,
 		"bytes_downloaded": r.BytesDownloaded, "bytes_waiting": r.BytesWaiting, "objects_locked": r.ObjectsLocked,
@@ -145,5 +129,4 @@ func (a *app) prune(ctx context.Context, v *vault, dryRun bool) error {
 	if r.ObjectsLocked > 0 {
 		a.summaryf("%s in %s is still locked by the store", byteSize(r.BytesLocked), counted(r.ObjectsLocked, "object"))
 	}
-	return err
 }

@@ -19,8 +19,8 @@ func (a *app) initCommand() *cli.Command {
 		UsageText: examples("quire init /mnt/usb/vault", "quire init s3://my-bucket/laptop --layout packs"),
 		Flags:     a.vaultFlags(a.layoutFlag(), a.newPassphraseFlag()),
 		Action: taking(1, 1, func(ctx context.Context, args cli.Args) error {
-			return a.withVault(ctx, args.First(), sync.Create, func(v *vault) error {
-				a.jsonRow(map[string]string{"vault": v.ID(), "location": v.target.place.String(), "layout": v.Layout()})
+			return a.WithVault(ctx, args.First(), sync.Create, func(v *vault) error {
+				a.jsonRow(map[string]string{"vault": v.ID(), "location": v.Target.Place.String(), "layout": v.Layout()})
 				return nil
 			})
 		}),

@@ -56,7 +56,7 @@ func (a *app) keyAddCommand() *cli.Command {
 					name = free
 				}
 			}
-			text, err := a.newPassphrase(ctx, newPassphraseSources)
+			text, err := a.NewPassphrase(ctx, newPassphraseSources)
 			if err == nil {
 				err = v.AddKey(ctx, name, text)
 			}
@@ -82,7 +82,7 @@ func (a *app) keyRemoveCommand() *cli.Command {
 				return err
 			}
 			a.row(map[string]any{"name": name, "removed": true}, "removed the key %s", name)
-			a.notef("Whoever kept a copy of the key file can still use it. To shut them out of later backups: quire rekey %s", v.target.argument())
+			a.notef("Whoever kept a copy of the key file can still use it. To shut them out of later backups: quire rekey %s", v.Target.Argument())
 			return nil
 		}),
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/app/backupplan"
 	"github.com/quire-backup/quire/internal/app/terminal"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/textfile"
@@ -59,7 +60,7 @@ func (a *app) keyImportCommand() *cli.Command {
 				}
 				return v, err
 			}
-			return a.withVault(ctx, args.First(), open, func(v *vault) error {
+			return a.WithVault(ctx, args.First(), open, func(v *vault) error {
 				names, _ := v.Keys()
 				a.row(map[string]any{"vault": v.ID(), "keys": names}, "imported the key file, with the keys: %s", strings.Join(names, ", "))
 				return nil
@@ -73,7 +74,7 @@ func (a *app) readKey(ctx context.Context, path string) ([]byte, error) {
 		a.sayf("Type or paste the key, then end the input (Ctrl-D; on Windows, Ctrl-Z and Enter).")
 	}
 	// As UTF-16, the largest key file is twice its size.
-	data, name, err := a.readInput(ctx, path, 2*crypt.MaxKeyFileSize+2)
+	data, name, err := backupplan.ReadInput(ctx, a.User, path, 2*crypt.MaxKeyFileSize+2)
 	if err != nil {
 		return nil, err
 	}

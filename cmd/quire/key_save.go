@@ -7,9 +7,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/app/secret"
-	"github.com/quire-backup/quire/internal/vault/lastseen"
 	"github.com/quire-backup/quire/sync"
 )
 
@@ -23,18 +22,18 @@ func (a *app) keySaveCommand() *cli.Command {
 		UsageText:   examples("quire key save /mnt/usb/vault", "quire key save @cloud --file"),
 		Flags:       a.vaultFlags(switchFlag("file", "use a file even if there is a keychain, which cron jobs cannot reach", &inFile)),
 		Action: taking(1, 1, func(ctx context.Context, args cli.Args) error {
-			a.askAnew = a.interactive()
-			return a.withVault(ctx, args.First(), sync.Open, func(v *vault) error { return a.savePassphrase(ctx, v, !inFile) })
+			a.AskAnew = a.interactive()
+			return a.WithVault(ctx, args.First(), sync.Open, func(v *vault) error { return a.savePassphrase(ctx, v, !inFile) })
 		}),
 	}
 }
 
 func (a *app) savePassphrase(ctx context.Context, v *vault, wantKeychain bool) error {
-	store, err := a.savedPassphrases()
+	store, err := access.SavedPassphrases()
 	if err != nil {
 		return err
 	}
-	switch inKeychain, err := store.Save(ctx, v.ID(), v.passphrase.text, wantKeychain); {
+	switch inKeychain, err := store.Save(ctx, v.ID(), v.Passphrase.Text, wantKeychain); {
 	case err != nil:
 		return err
 	case inKeychain:
@@ -60,11 +59,11 @@ func (a *app) keyUnsaveCommand() *cli.Command {
 }
 
 func (a *app) unsavePassphrase(ctx context.Context, text string) error {
-	id, err := a.vaultID(ctx, text)
+	id, err := a.VaultID(ctx, text)
 	if err != nil {
 		return err
 	}
-	store, err := a.savedPassphrases()
+	store, err := access.SavedPassphrases()
 	if err == nil {
 		err = store.Remove(ctx, id)
 	}
@@ -75,27 +74,4 @@ func (a *app) unsavePassphrase(ctx context.Context, text string) error {
 		a.row(map[string]any{"vault": id, "saved_in": ""}, "the passphrase is no longer saved")
 	}
 	return err
-}
-
-// vaultID says, without a passphrase, which vault is at a location, or else which one was.
-func (a *app) vaultID(ctx context.Context, text string) (id string, err error) {
-	t, err := a.target(text)
-	if err != nil {
-		return "", err
-	}
-	err = a.withBackend(ctx, text, func(t *target, store backend.Backend) error {
-		_, err := sync.Open(ctx, store, sync.Options{Location: t.place.String(), AskPassphrase: func(found string) (string, error) {
-			id = found
-			return "", secret.ErrNotSaved
-		}})
-		return err
-	})
-	if dir, dirErr := a.configDir(); id == "" && dirErr == nil {
-		former, _ := lastseen.At(dir, t.place.String()).Load() // Without it, err stands.
-		id = former.ID
-	}
-	if id == "" {
-		return "", err
-	}
-	return id, nil
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/sync"
 )
 
@@ -36,37 +37,37 @@ func (a *app) lsCommand() *cli.Command {
 }
 
 func (a *app) ls(ctx context.Context, view *sync.View, path string, opt listing) error {
-	all := outcome{app: a}
+	all := a.Tally()
 	if path != "" {
 		top, err := view.Stat(ctx, opt.at, path)
 		switch {
 		case err != nil:
 			return err
 		case top.Mode.IsDir():
-			a.lsBelow(ctx, view, top, opt, &all)
+			a.lsBelow(ctx, view, top, opt, all)
 		default:
 			a.printEntry(top, opt.long)
 		}
-		return all.err
+		return all.Err
 	}
 	tops, err := view.Folders(ctx, opt.at)
 	if err == nil && len(tops) == 0 {
 		a.notef("Nothing has been backed up there yet.")
 	}
 	for _, top := range tops {
-		if a.printEntry(top, opt.long); opt.deep && top.Mode.IsDir() && finished(all.err) {
-			a.lsBelow(ctx, view, top, opt, &all)
+		if a.printEntry(top, opt.long); opt.deep && top.Mode.IsDir() && outcome.Finished(all.Err) {
+			a.lsBelow(ctx, view, top, opt, all)
 		}
 	}
-	all.add(ctx, err)
-	return all.err
+	all.Add(ctx, err)
+	return all.Err
 }
 
-func (a *app) lsBelow(ctx context.Context, view *sync.View, dir sync.Entry, opt listing, all *outcome) {
+func (a *app) lsBelow(ctx context.Context, view *sync.View, dir sync.Entry, opt listing, all *outcome.Tally) {
 	for e, err := range view.List(ctx, dir, opt.deep) {
 		if err = cmp.Or(err, ctx.Err()); err == nil {
 			a.printEntry(e, opt.long)
-		} else if all.add(ctx, err); !errors.Is(err, sync.ErrDamaged) {
+		} else if all.Add(ctx, err); !errors.Is(err, sync.ErrDamaged) {
 			return
 		}
 	}

@@ -12,6 +12,8 @@ import (
 	"os/signal"
 	"os/user"
 	"syscall"
+
+	"github.com/quire-backup/quire/internal/app/outcome"
 )
 
 func main() {
@@ -45,7 +47,7 @@ func interruptible() context.Context {
 		<-received
 		cancel()
 		<-received
-		os.Exit(exitInterrupted)
+		os.Exit(outcome.Interrupted)
 	}()
 	return ctx
 }

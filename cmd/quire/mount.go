@@ -23,7 +23,7 @@ func (a *app) mountCommand() *cli.Command {
 			if err := mount.Check(dir); err != nil {
 				return err
 			}
-			return a.withVault(ctx, args.First(), sync.Open, func(v *vault) error {
+			return a.WithVault(ctx, args.First(), sync.Open, func(v *vault) error {
 				return mount.Serve(ctx, v.Vault, dir, mount.Options{Problem: a.problem, Ready: func() {
 					a.jsonRow(pathRowOf(dir))
 					a.notef("Mounted on %s. Press Ctrl-C to unmount.", dir)

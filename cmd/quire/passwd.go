@@ -7,6 +7,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/app/secret"
 	"github.com/quire-backup/quire/internal/base/hint"
 )
@@ -27,7 +28,7 @@ func (a *app) passwdCommand() *cli.Command {
 }
 
 func (a *app) passwd(ctx context.Context, v *vault) error {
-	text, err := a.newPassphrase(ctx, newPassphraseSources)
+	text, err := a.NewPassphrase(ctx, newPassphraseSources)
 	if err != nil {
 		return err
 	}
@@ -37,18 +38,18 @@ func (a *app) passwd(ctx context.Context, v *vault) error {
 	names, current := v.Keys()
 	a.jsonRow(map[string]any{"name": current, "changed": true})
 	a.summaryf("changed the passphrase of the key %s", current)
-	return a.keepSavedCurrent(ctx, v, text, func(saved string) bool { return saved == v.passphrase.text || len(names) == 1 })
+	return a.keepSavedCurrent(ctx, v, text, func(saved string) bool { return saved == v.Passphrase.Text || len(names) == 1 })
 }
 
 // keepSavedCurrent follows a change of the passphrase to text. stale judges the saved one,
 // which may belong to another key.
 func (a *app) keepSavedCurrent(ctx context.Context, v *vault, text string, stale func(saved string) bool) error {
-	if old := v.passphrase; text != old.text && !old.typedOrSaved() {
-		a.notef("The old passphrase came from %s: put the new one there.", old.origin)
+	if old := v.Passphrase; text != old.Text && !old.TypedOrSaved() {
+		a.notef("The old passphrase came from %s: put the new one there.", old.Origin)
 	}
 	// The vault has changed, so an interruption must not leave the two apart.
 	ctx = context.WithoutCancel(ctx)
-	store, err := a.savedPassphrases()
+	store, err := access.SavedPassphrases()
 	if err != nil {
 		return err
 	}
@@ -61,7 +62,7 @@ func (a *app) keepSavedCurrent(ctx context.Context, v *vault, text string, stale
 	}
 	if err != nil {
 		return hint.With(fmt.Errorf("the vault has its new passphrase, but the saved one could not be updated: %w", err),
-			"run: quire key save %s", v.target.argument())
+			"run: quire key save %s", v.Target.Argument())
 	}
 	a.notef("Updated the saved passphrase.")
 	return nil

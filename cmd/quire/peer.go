@@ -1,25 +1,14 @@
 package main
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"net/url"
-	"os"
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/backend"
-	peerbackend "github.com/quire-backup/quire/backend/peer"
-	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/config"
 	"github.com/quire-backup/quire/internal/protocol/peer"
 	"github.com/quire-backup/quire/internal/protocol/peer/identity"
-	"github.com/quire-backup/quire/sync"
-)
-
-const (
-	peerPasswordVariable = "QUIRE_PEER_PASSWORD"
-	relayCAVariable      = "QUIRE_RELAY_CA"
 )
 
 func (a *app) peerCommands() []*cli.Command {
@@ -33,35 +22,8 @@ func (a *app) peerCommands() []*cli.Command {
 	}}
 }
 
-func (a *app) openPeer(ctx context.Context, u *url.URL, caFile string) (backend.Backend, error) {
-	if _, err := peer.ParseAddress(u.String()); err != nil {
-		return nil, usagef("%w", err)
-	}
-	dir, err := a.configDir()
-	if err != nil {
-		return nil, err
-	}
-	return peerbackend.Open(ctx, peerbackend.Config{
-		URL: u.String(), ConfigDir: dir, Password: os.Getenv(peerPasswordVariable), RelayCA: relayCA(caFile),
-	})
-}
-
-// explainPeerAbsence keeps a new machine from starting afresh while its old vault waits for a grant.
-func explainPeerAbsence(t *target, err error) error {
-	if u := t.place.URL; u == nil || u.Scheme != "peer" || !errors.Is(err, sync.ErrNoVault) {
-		return err
-	}
-	advice := "a host shows each client only its own vaults; if another machine or identity made this one, have the host run: quire peer grant OLD NEW"
-	if more := hint.Of(err); more != "" {
-		advice += ". If not: " + more
-	}
-	return hint.With(err, "%s", advice)
-}
-
-func relayCA(given string) string { return cmp.Or(given, os.Getenv(relayCAVariable)) }
-
 func (a *app) relayCAFlag() cli.Flag {
-	return pathFlag("ca-file", "", "also trust the certificates in `FILE` for the relay (or set "+relayCAVariable+")", &a.given.CAFile)
+	return pathFlag("ca-file", "", "also trust the certificates in `FILE` for the relay (or set "+access.RelayCAVariable+")", &a.Given.CAFile)
 }
 
 // peerAction checks the number of arguments, and gives run this machine.
@@ -70,11 +32,11 @@ func (a *app) peerAction(least, most int, run func(*cli.Context, peer.Machine) e
 		if err := wantArgs(c, least, most); err != nil {
 			return err
 		}
-		dir, err := a.configDir()
+		dir, err := config.Dir()
 		if err != nil {
 			return err
 		}
-		return run(c, peer.Machine{Store: identity.NewStore(dir, identity.MachineSources()), RelayCA: relayCA(a.given.CAFile)})
+		return run(c, peer.Machine{Store: identity.NewStore(dir, identity.MachineSources()), RelayCA: access.RelayCA(a.Given.CAFile)})
 	}
 }
 
@@ -88,5 +50,5 @@ func (a *app) confirmContact(ctx context.Context, contact peer.Contact) (bool, e
 		a.sayf("This machine trusts it already. Waiting for the other side to confirm.")
 		return true, nil
 	}
-	return a.confirm(ctx, "Does the other side show exactly the same?")
+	return a.Confirm(ctx, "Does the other side show exactly the same?")
 }

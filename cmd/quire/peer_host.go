@@ -11,6 +11,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/urfave/cli/v2"
 
+	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/base/shell"
 	"github.com/quire-backup/quire/internal/protocol/peer"
@@ -24,7 +25,7 @@ func (a *app) peerHostCommand() *cli.Command {
 		Usage:     "offer a directory to trusted peers, and keep running",
 		ArgsUsage: "DIR",
 		Description: "Each client gets a directory of its own under DIR. The address stays the same for as long as DIR and this machine's identity file do.\n" +
-			"The password is " + peerPasswordVariable + ", or the one from last time, or else it is generated and shown.\n" +
+			"The password is " + access.PeerPasswordVariable + ", or the one from last time, or else it is generated and shown.\n" +
 			"At a terminal, and without --json, the host asks about each new peer. Otherwise use `quire peer trust`.",
 		UsageText: examples(
 			"quire peer host /srv/friends --relay https://relay.example.org --quota 500GB",
@@ -42,7 +43,7 @@ func (a *app) peerHostCommand() *cli.Command {
 }
 
 func peerHostOptions(c *cli.Context) (peer.HostOptions, error) {
-	opt := peer.HostOptions{Dir: c.Args().First(), Relay: c.String("relay"), Password: os.Getenv(peerPasswordVariable), NewPassword: c.Bool("new-password")}
+	opt := peer.HostOptions{Dir: c.Args().First(), Relay: c.String("relay"), Password: os.Getenv(access.PeerPasswordVariable), NewPassword: c.Bool("new-password")}
 	if c.IsSet("relay") {
 		if _, err := relay.NewClient(opt.Relay, nil); err != nil {
 			return opt, usagef("%w", err)
@@ -62,7 +63,7 @@ func peerHostOptions(c *cli.Context) (peer.HostOptions, error) {
 	case opt.Dir == "":
 		return opt, usagef("DIR is empty")
 	case opt.NewPassword && opt.Password != "":
-		return opt, usagef("--new-password cannot be used while %s is set", peerPasswordVariable)
+		return opt, usagef("--new-password cannot be used while %s is set", access.PeerPasswordVariable)
 	}
 	return opt, nil
 }
@@ -155,7 +156,7 @@ func (a *app) announceHost(host *peer.Host, offer peer.Offer) {
 		a.linef("Password: %s", host.GeneratedPassword)
 	}
 	a.notef("Next, on the machine to be backed up:\n  quire peer join %s", shell.Quote(address))
-	if ca := relayCA(a.given.CAFile); ca != "" {
+	if ca := access.RelayCA(a.Given.CAFile); ca != "" {
 		a.notef("That machine needs a copy of %s too, named with --ca-file.", ca)
 	}
 }

@@ -7,7 +7,6 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/protocol/peer"
 	"github.com/quire-backup/quire/internal/protocol/peer/identity"
 )
@@ -64,7 +63,7 @@ func (a *app) peerTrustCommand() *cli.Command {
 func (a *app) runPeerTrust(c *cli.Context, machine peer.Machine) error {
 	var fingerprint identity.Fingerprint
 	if err := fingerprint.UnmarshalText([]byte(strings.Join(c.Args().Slice(), " "))); err != nil {
-		return hint.Errorf(errUsage, "%w", err)
+		return usagef("%w", err)
 	}
 	var trusted identity.Peer
 	err := machine.Store.Update(func(state *identity.State) error {

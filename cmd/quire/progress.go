@@ -63,4 +63,5 @@ func (a *app) endProgress() {
 	defer a.printing.Unlock()
 	a.bar.erase(a.stderr)
 	a.bar = progressBar{}
+	a.flushLocked() // What a hook prints next must follow the results so far.
 }

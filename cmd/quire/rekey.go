@@ -30,13 +30,13 @@ func (a *app) rekey(ctx context.Context, v *vault, keepFiles []string) error {
 	if err != nil {
 		return err
 	}
-	text := v.passphrase.text
-	change := a.newPassphraseFile != "" || os.Getenv("QUIRE_NEW_PASSPHRASE") != ""
-	if !change && v.passphrase.typedOrSaved() && a.interactive() {
-		change, err = a.confirm(ctx, "Change the passphrase too? Do so if anyone else may know it.")
+	text := v.Passphrase.Text
+	change := a.NewPassphraseFile != "" || os.Getenv("QUIRE_NEW_PASSPHRASE") != ""
+	if !change && v.Passphrase.TypedOrSaved() && a.interactive() {
+		change, err = a.Confirm(ctx, "Change the passphrase too? Do so if anyone else may know it.")
 	}
 	if change {
-		text, err = a.newPassphrase(ctx, newPassphraseSources)
+		text, err = a.NewPassphrase(ctx, newPassphraseSources)
 	}
 	if err != nil {
 		return err
@@ -46,17 +46,17 @@ func (a *app) rekey(ctx context.Context, v *vault, keepFiles []string) error {
 		return err
 	}
 	kept, _ := v.Keys()
-	a.row(map[string]any{"kept": kept, "dropped": append([]string{}, dropped...), "passphrase_changed": text != v.passphrase.text},
+	a.row(map[string]any{"kept": kept, "dropped": append([]string{}, dropped...), "passphrase_changed": text != v.Passphrase.Text},
 		"started a new generation of keys; kept: %s", strings.Join(kept, ", "))
 	if len(dropped) > 0 {
 		a.linef("dropped: %s", strings.Join(dropped, ", "))
 	}
 	a.notef("The old keys still open all that is stored already, also where later revisions share it. They open nothing stored from now on.")
-	a.notef("An exported key is out of date now: quire key export %s", v.target.argument())
-	if text == v.passphrase.text {
+	a.notef("An exported key is out of date now: quire key export %s", v.Target.Argument())
+	if text == v.Passphrase.Text {
 		a.warnf("the passphrase is the same, so whoever knows it and can read the vault gets the new keys too")
 	}
-	return a.keepSavedCurrent(ctx, v, text, func(saved string) bool { return saved == v.passphrase.text || !slices.Contains(keep, saved) })
+	return a.keepSavedCurrent(ctx, v, text, func(saved string) bool { return saved == v.Passphrase.Text || !slices.Contains(keep, saved) })
 }
 
 func (a *app) passphrasesToKeep(ctx context.Context, v *vault, files []string) (keep []string, err error) {
@@ -67,7 +67,7 @@ func (a *app) passphrasesToKeep(ctx context.Context, v *vault, files []string) (
 		}
 		keep = append(keep, text)
 	}
-	if len(files) > 0 || !v.passphrase.typedOrSaved() || !a.interactive() {
+	if len(files) > 0 || !v.Passphrase.TypedOrSaved() || !a.interactive() {
 		return keep, nil
 	}
 	names, current := v.Keys()
@@ -75,7 +75,7 @@ func (a *app) passphrasesToKeep(ctx context.Context, v *vault, files []string) (
 		if name == current {
 			continue
 		}
-		text, err := a.ask(ctx, "Passphrase of the key "+name+" (or Enter to drop it): ", true)
+		text, err := a.Answer(ctx, "Passphrase of the key "+name+" (or Enter to drop it): ", true)
 		if err != nil {
 			return nil, err
 		}

@@ -6,7 +6,10 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/backupplan"
 	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/sync"
 )
 
@@ -28,15 +31,15 @@ func (a *app) repairCommand() *cli.Command {
 		Action: taking(1, 1, func(ctx context.Context, args cli.Args) error {
 			opt := sync.RepairOptions{Sources: expandAll(sources)}
 			for _, source := range opt.Sources {
-				if err := checkSource(source); err != nil {
+				if err := backupplan.CheckSource(source); err != nil {
 					return err
 				}
 			}
-			return a.withVault(ctx, args.First(), sync.Open, func(v *vault) error {
+			return a.WithVault(ctx, args.First(), sync.Open, func(v *vault) error {
 				if from == "" {
 					return a.repair(ctx, v, opt)
 				}
-				return a.withBackend(ctx, from, func(_ *target, other backend.Backend) error {
+				return a.WithBackend(ctx, from, func(_ *access.Target, other backend.Backend) error {
 					opt.From = other
 					return a.repair(ctx, v, opt)
 				})
@@ -97,7 +100,7 @@ func (a *app) recoverCommand() *cli.Command {
 			case err == nil && len(r.Revisions) == 0:
 				a.summaryf("no revision needed recovering")
 			}
-			if finished(err) {
+			if outcome.Finished(err) {
 				a.jsonRow(map[string]any{"key_file": r.KeyFile, "catalog": r.Catalog, "revisions": len(r.Revisions)})
 			}
 			return err

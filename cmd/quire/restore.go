@@ -6,6 +6,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/quire-backup/quire/internal/app/backupplan"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/sync"
 )
@@ -40,7 +41,7 @@ func (a *app) restoreCommand() *cli.Command {
 		),
 		Action: taking(1, unlimited, func(ctx context.Context, args cli.Args) (err error) {
 			opt.Paths = expandAll(args.Tail())
-			if opt.Exclude, err = readPatterns(excludeFiles, opt.Exclude, opt.Include); err != nil {
+			if opt.Exclude, err = backupplan.ReadPatterns(excludeFiles, opt.Exclude, opt.Include); err != nil {
 				return err
 			}
 			if tar {
@@ -55,7 +56,7 @@ func (a *app) restoreCommand() *cli.Command {
 			if verbose || opt.DryRun {
 				opt.Done = a.printRestored
 			}
-			return a.withVault(ctx, args.First(), sync.Open, func(v *vault) error { return a.restore(ctx, v, opt) })
+			return a.WithVault(ctx, args.First(), sync.Open, func(v *vault) error { return a.restore(ctx, v, opt) })
 		}),
 	}
 }

@@ -21,7 +21,7 @@ func (a *app) restoreTar(ctx context.Context, location string, opt sync.RestoreO
 	case verbose:
 		opt.Done = func(name string, _ bool) { a.sayf("%s", name) }
 	}
-	return a.withVault(ctx, location, sync.Open, func(v *vault) error {
+	return a.WithVault(ctx, location, sync.Open, func(v *vault) error {
 		r, err := v.Archive(ctx, a.stdout, opt)
 		if a.endProgress(); err == nil {
 			a.notef("%s %s (%s)", tense(opt.DryRun, "would write", "wrote"), counted(r.FilesRestored, "file"), byteSize(r.BytesRestored))

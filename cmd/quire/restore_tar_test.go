@@ -3,6 +3,8 @@ package main
 import (
 	"strings"
 	"testing"
+
+	"github.com/quire-backup/quire/internal/app/outcome"
 )
 
 func TestTarRefusesATerminal(t *testing.T) {
@@ -10,7 +12,7 @@ func TestTarRefusesATerminal(t *testing.T) {
 	a := newApp(strings.NewReader(""), &stdout, &stderr)
 	a.outTerminal = true
 	code := a.run(t.Context(), []string{"restore", t.TempDir(), "--tar"})
-	if code != exitUsage || stdout.Len() > 0 || !strings.Contains(stderr.String(), "not for a terminal") {
+	if code != outcome.Usage || stdout.Len() > 0 || !strings.Contains(stderr.String(), "not for a terminal") {
 		t.Errorf("exit %d, printed %q and %q", code, &stdout, &stderr)
 	}
 }

@@ -64,7 +64,7 @@ func (a *app) schedule(ctx context.Context, name string, opt scheduleOptions) er
 		}
 		return a.unschedule(ctx, plan, scheduler)
 	}
-	file, err := a.loadConfig()
+	file, err := a.Config()
 	if err != nil {
 		return err
 	}

@@ -1,16 +1,12 @@
 package main
 
 import (
-	"context"
 	"net"
-	"net/url"
 	"os"
 	"strings"
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/quire-backup/quire/backend"
-	syncbackend "github.com/quire-backup/quire/backend/syncretism"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/protocol/syncretism"
 )
@@ -113,54 +109,4 @@ func checkSyncretismAddress(address string) error {
 		return hint.With(usagef("%q is not an address with a port", address), "write it like 192.0.2.7:9191; Syncretism has no usual port")
 	}
 	return nil
-}
-
-func (a *app) openSyncretism(ctx context.Context, u *url.URL) (backend.Backend, error) {
-	config, err := parseSyncretismURL(u)
-	if err != nil {
-		return nil, hint.With(err, "the form is syncretism://host:port/absolute/path?key=FILE, optionally with &handshake=classic")
-	}
-	// Only an original server needs a cache, and then Open says so.
-	config.CacheDir, _ = a.cacheDir()
-	return syncbackend.Open(ctx, config)
-}
-
-func parseSyncretismURL(u *url.URL) (syncbackend.Config, error) {
-	config := syncbackend.Config{Address: u.Host, Path: u.Path}
-	// In a file's name, a plus is a plus.
-	query, err := url.ParseQuery(strings.ReplaceAll(u.RawQuery, "+", "%2B"))
-	if err != nil {
-		return config, usagef("the vault's URL is malformed: %v", err)
-	}
-	for name, values := range query {
-		switch value := values[0]; {
-		case len(values) > 1:
-			return config, usagef("the vault's URL gives %q twice", name)
-		case name == "key":
-			config.KeyFile = value
-		case name == "handshake" && (value == "classic" || value == "mlkem"):
-			config.Classic = value == "classic"
-		case name == "handshake":
-			return config, usagef("there is no handshake %q", value)
-		default:
-			return config, usagef("a Syncretism vault has no option %q", name)
-		}
-	}
-	switch {
-	case u.Hostname() == "" || u.Port() == "":
-		err = usagef("the vault's URL needs a host and a port")
-	case u.User != nil:
-		err = usagef("Syncretism has no user names or passwords")
-	case u.Fragment != "":
-		err = usagef("a # in the vault's URL must be written %%23")
-	case u.Path == "":
-		err = usagef("the vault's URL needs the vault's path on the server")
-	case config.KeyFile == "":
-		err = usagef("the vault's URL names no key file")
-	case strings.HasPrefix(config.KeyFile, "~/"): // No shell expands it in the middle of a word.
-		var home string
-		home, err = os.UserHomeDir()
-		config.KeyFile = home + config.KeyFile[1:]
-	}
-	return config, err
 }

@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"syscall"
 
+	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/internal/base/hint"
 )
 
@@ -59,7 +60,7 @@ func detachSyncretism() error {
 		return child.Process.Release()
 	}
 	_ = child.Wait() // It has said why.
-	return silentExit(max(child.ProcessState.ExitCode(), exitFailed))
+	return outcome.Silent(max(child.ProcessState.ExitCode(), outcome.Failed))
 }
 
 func writeSyncretismPID(name string) error {

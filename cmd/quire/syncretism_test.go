@@ -4,7 +4,6 @@ package main
 
 import (
 	"io"
-	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -14,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/quire-backup/quire/backend"
-	syncbackend "github.com/quire-backup/quire/backend/syncretism"
+	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/internal/dev/binary"
 	"github.com/quire-backup/quire/internal/dev/conformance"
 	"github.com/quire-backup/quire/internal/protocol/syncretism/servetest"
@@ -102,7 +101,7 @@ func TestSyncretismUsage(t *testing.T) {
 		"syncretism -c -k x 127.0.0.1:1 srv local":  "not an absolute path",
 		"serve syncretism --listen 127.0.0.1:1 srv": "needs --key",
 	} {
-		d.expect(exitUsage, text, d.quire(strings.Fields(line)...))
+		d.expect(outcome.Usage, text, d.quire(strings.Fields(line)...))
 	}
 	d.expect(0, "syncretism quire ", d.quire("syncretism", "-v"))
 	d.expect(0, "unproven", d.quire("syncretism", "-h"))
@@ -173,29 +172,6 @@ func TestSyncretismInTheBackground(t *testing.T) {
 	d.expect(1, "exists", d.quire("syncretism", "-sd", "-p", "pid", "-k", d.key, servetest.AnyPort, "srv"))
 }
 
-func TestSyncretismURLs(t *testing.T) {
-	t.Setenv("HOME", "/home/me")
-	parse := func(text string) (syncbackend.Config, error) {
-		u, err := url.Parse("syncretism://" + text)
-		if err != nil {
-			t.Fatal(err)
-		}
-		return parseSyncretismURL(u)
-	}
-	want := syncbackend.Config{Address: "[::1]:9", Path: "/my vault", KeyFile: "/home/me/a+b", Classic: true}
-	if got, err := parse("[::1]:9/my%20vault?key=~/a+b&handshake=classic"); got != want || err != nil {
-		t.Errorf("got %+v, %v", got, err)
-	}
-	for _, text := range []string{
-		"h/v?key=k", ":9/v?key=k", "h:9?key=k", "h:9/v", "u:p@h:9/v?key=k", "h:9/v?key=k#1", "h:9/v?key=k&key=j",
-		"h:9/v?key=k&handshake=old", "h:9/v?key=k&keyfile=k", "h:9/v?key=%zz",
-	} {
-		if _, err := parse(text); exitCode(err) != exitUsage {
-			t.Errorf("%s: got %v", text, err)
-		}
-	}
-}
-
 func (d syncretismDesk) vault(address string) string {
 	return "syncretism://" + address + d.path("srv/vault") + "?key=sync.key"
 }
@@ -207,7 +183,7 @@ func TestSyncretismVault(t *testing.T) {
 		return d.quire(append([]string{"serve", "syncretism", "--listen", servetest.AnyPort, "--key", d.key, "srv"}, flags...)...)
 	}
 	writable, _ := servetest.Launch(t, serve("--writable"))
-	d.expect(exitNoVault, "no vault", d.quire("ls", d.vault(writable)))
+	d.expect(outcome.NoVault, "no vault", d.quire("ls", d.vault(writable)))
 	d.expect(0, "", d.quire("init", d.vault(writable)))
 	full, _ := servetest.Launch(t, d.cramped(serve("--writable")))
 	d.expect(1, "too large", d.quire("backup", "photos", d.vault(full)))

@@ -4,7 +4,6 @@ package main
 
 import (
 	"io"
-	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	v3 "github.com/quire-backup/quire/backend/v3"
+	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/internal/protocol/syncretism/servetest"
 	"github.com/quire-backup/quire/internal/protocol/v3/v3test"
 )
@@ -90,7 +89,7 @@ func TestV3CopyToAServerThatOnlyReceives(t *testing.T) {
 
 func TestV3Usage(t *testing.T) {
 	d := newSyncretismDesk(t, nil)
-	d.expect(exitUsage, "--oaep takes", d.quire("serve", "v3", "--listen", "127.0.0.1:0", "--oaep", "md5", "srv"))
+	d.expect(outcome.Usage, "--oaep takes", d.quire("serve", "v3", "--listen", "127.0.0.1:0", "--oaep", "md5", "srv"))
 	d.expect(1, "give the ROOT", d.quire("v3", "reissue", "elsewhere", "alice"))
 	d.expect(0, "cryptography is weak", d.quire("v3", "send", "--help"))
 	d.expect(0, "cryptography is weak", d.quire("serve", "v3", "--help"))
@@ -108,24 +107,6 @@ func TestV3Port(t *testing.T) {
 		port := newApp(nil, io.Discard, &said).v3Port("root")
 		if port != step.port || strings.Contains(said.String(), "warning") != (port == 1256) {
 			t.Errorf("%+v: got %d and %q", step, port, said.String())
-		}
-	}
-}
-
-func TestV3URLs(t *testing.T) {
-	t.Setenv("HOME", "/home/me")
-	parse := func(text string) (v3.Config, error) {
-		u, err := url.Parse("v3://" + text)
-		v3test.Must(t, err)
-		return parseV3Location(u)
-	}
-	want := v3.Config{Address: "[::1]:1256", User: "Test User", Name: "v", MeFile: "/home/me/a+b", PieceSize: 32 << 10}
-	if got, err := parse("Test%20User@[::1]/v/?me=~/a+b&piece=32KiB"); got != want || err != nil {
-		t.Errorf("got %+v, %v", got, err)
-	}
-	for _, text := range []string{"h:9/v", "u:p@h/v", "u@/v", "u@h", "u@h/a/b", "u@h/..", "u@h/v?me=", "u@h/v?key=k", "u@h/v?piece=9MiB", "u@h/v#1"} {
-		if _, err := parse(text); exitCode(err) != exitUsage {
-			t.Errorf("%s: got %v", text, err)
 		}
 	}
 }

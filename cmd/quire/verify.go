@@ -8,6 +8,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/quire-backup/quire/internal/app/job"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/sync"
@@ -63,17 +64,12 @@ func (a *app) verifyCommand() *cli.Command {
 			if err != nil {
 				return err
 			}
-			return a.withVault(ctx, args.First(), sync.Open, func(v *vault) error { return a.verify(ctx, v, share, opt) })
+			return a.WithVault(ctx, args.First(), sync.Open, func(v *vault) error { return job.Verify(ctx, v, share, opt, a) })
 		}),
 	}
 }
 
-func (a *app) verify(ctx context.Context, v *vault, share human.Percent, opt sync.VerifyOptions) error {
-	opt.Data = float64(share) / 100
-	r, err := v.Verify(ctx, opt)
-	if err != nil && len(r.Damage) == 0 {
-		return err
-	}
+func (a *app) Verified(r sync.VerifyResult, share human.Percent, err error) {
 	a.printDamage(r.Damage)
 	a.jsonRow(map[string]any{"revisions": r.Revisions, "objects": r.Objects, "bytes": r.Bytes, "bytes_read": r.BytesRead, "damaged": len(r.Damage)})
 	verdict, read := "no damage found", "contents were not read, which --data does"
@@ -87,7 +83,6 @@ func (a *app) verify(ctx context.Context, v *vault, share human.Percent, opt syn
 		read = "no contents fell in this run's share"
 	}
 	a.summaryf("%s in %s and %s (%s); %s", verdict, counted(r.Revisions, "revision"), counted(r.Objects, "object"), byteSize(r.Bytes), read)
-	return err
 }
 
 func (a *app) printDamage(damage []sync.Damage) {

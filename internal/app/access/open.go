@@ -1,129 +1,118 @@
-package main
+package access
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
-
-	"github.com/urfave/cli/v2"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/app/config"
 	"github.com/quire-backup/quire/internal/app/gcpace"
+	"github.com/quire-backup/quire/internal/app/outcome"
+	"github.com/quire-backup/quire/internal/app/secret"
+	"github.com/quire-backup/quire/internal/vault/lastseen"
 	"github.com/quire-backup/quire/sync"
 )
 
-// vault is an unlocked vault, and how it was reached.
-type vault struct {
+// Vault is an unlocked vault, and how it was reached.
+type Vault struct {
 	*sync.Vault
-	target     *target
-	passphrase passphrase
+	Target     *Target
+	Passphrase Passphrase
 }
 
-// opener is sync.Open or one of its kin.
-type opener func(context.Context, backend.Backend, sync.Options) (*sync.Vault, error)
+// Opener is sync.Open or one of its kin.
+type Opener func(context.Context, backend.Backend, sync.Options) (*sync.Vault, error)
 
-// withBackend reaches the storage that a VAULT argument names, for as long as use runs.
-func (a *app) withBackend(ctx context.Context, text string, use func(*target, backend.Backend) error) error {
-	t, err := a.target(text)
+// WithBackend reaches the storage that a VAULT argument names, for as long as use runs.
+func (s *Session) WithBackend(ctx context.Context, text string, use func(*Target, backend.Backend) error) error {
+	t, err := s.Target(text)
 	if err != nil {
 		return err
 	}
-	store, err := a.openBackend(ctx, t)
+	store, err := s.openBackend(ctx, t)
 	if err != nil {
 		return err
 	}
 	err = explainPeerAbsence(t, use(t, store))
-	a.endProgress()
+	s.EndProgress()
 	if closeErr := store.Close(); closeErr != nil && err == nil {
-		return fmt.Errorf("closing %s: %w", t.place, closeErr)
+		return fmt.Errorf("closing %s: %w", t.Place, closeErr)
 	}
 	return err
 }
 
-// withVault unlocks the vault that a VAULT argument names, for as long as use runs.
-func (a *app) withVault(ctx context.Context, text string, open opener, use func(*vault) error) error {
-	return a.withBackend(ctx, text, func(t *target, store backend.Backend) error {
-		v := &vault{target: t}
-		opt, err := a.vaultOptions(t)
+// WithVault unlocks the vault that a VAULT argument names, for as long as use runs.
+func (s *Session) WithVault(ctx context.Context, text string, open Opener, use func(*Vault) error) error {
+	return s.WithBackend(ctx, text, func(t *Target, store backend.Backend) error {
+		v := &Vault{Target: t}
+		opt, err := s.vaultOptions(t)
 		if err != nil {
 			return err
 		}
 		opt.AskPassphrase = func(id string) (_ string, err error) {
 			if id == "" {
-				return a.firstPassphrase(ctx, t)
+				return s.firstPassphrase(ctx, t)
 			}
-			v.passphrase, err = a.findPassphrase(ctx, t, id)
-			return v.passphrase.text, err
+			v.Passphrase, err = s.findPassphrase(ctx, t, id)
+			return v.Passphrase.Text, err
 		}
 		gcpace.Tune()
 		if v.Vault, err = open(ctx, store, opt); errors.Is(err, sync.ErrWrongPassphrase) {
-			return v.passphrase.explainWrong(err)
+			return v.Passphrase.explainWrong(err)
 		} else if err != nil {
 			return err
 		}
 		if v.Created() {
-			a.notef("Created a vault at %s, in the %s layout.", t.place.String(), v.Layout())
-			a.notef("Keep its passphrase somewhere safe: a lost passphrase cannot be recovered, and the backups are lost with it.")
+			s.Notef("Created a vault at %s, in the %s layout.", t.Place.String(), v.Layout())
+			s.Notef("Keep its passphrase somewhere safe: a lost passphrase cannot be recovered, and the backups are lost with it.")
 		}
-		return a.withKeyFault(ctx, v, use(v))
+		return s.withKeyFault(ctx, v, use(v))
 	})
 }
 
 // withKeyFault keeps a damaged key file from going unnoticed while its spare does the work.
-func (a *app) withKeyFault(ctx context.Context, v *vault, err error) error {
+func (s *Session) withKeyFault(ctx context.Context, v *Vault, err error) error {
 	fault := v.KeyFault()
-	if fault == nil || err != nil && (err.Error() == fault.Error() || isClosedPipe(err)) {
+	if fault == nil || err != nil && (err.Error() == fault.Error() || outcome.IsClosedPipe(err)) {
 		return err
 	}
-	all := outcome{app: a}
-	all.add(ctx, err)
-	all.add(ctx, fault)
-	return all.err
+	all := s.Tally()
+	all.Add(ctx, err)
+	all.Add(ctx, fault)
+	return all.Err
 }
 
-// withView is withVault for a command that only reads and prints.
-func (a *app) withView(ctx context.Context, text string, use func(context.Context, *sync.View) error) error {
-	ctx = a.whileRead(ctx)
-	return a.withVault(ctx, text, sync.Open, func(v *vault) error {
-		view, err := v.View(ctx)
-		if err != nil {
-			return err
-		}
-		defer view.Close()
-		return use(ctx, view)
-	})
-}
-
-// onVault makes the action of a command whose first argument is a vault that must exist.
-func (a *app) onVault(least, most int, use func(context.Context, *vault, cli.Args) error) cli.ActionFunc {
-	return taking(least, most, func(ctx context.Context, args cli.Args) error {
-		return a.withVault(ctx, args.First(), sync.Open, func(v *vault) error { return use(ctx, v, args) })
-	})
-}
-
-// onView is onVault for a command that only reads and prints.
-func (a *app) onView(least, most int, use func(context.Context, *sync.View, cli.Args) error) cli.ActionFunc {
-	return taking(least, most, func(ctx context.Context, args cli.Args) error {
-		return a.withView(ctx, args.First(), func(ctx context.Context, view *sync.View) error { return use(ctx, view, args) })
-	})
-}
-
-func (a *app) vaultOptions(t *target) (opt sync.Options, err error) {
+func (s *Session) vaultOptions(t *Target) (opt sync.Options, err error) {
 	opt = sync.Options{
-		Layout: t.Layout, Location: t.place.String(), AcceptRollback: a.acceptRollback,
-		Progress: a.showProgress, Problem: a.problem, Warn: a.warn,
+		Layout: t.Layout, Location: t.Place.String(), AcceptRollback: s.AcceptRollback,
+		Progress: s.Progress, Problem: s.Problem, Warn: s.Warn,
 	}
-	if opt.StateDir, err = a.configDir(); err == nil {
-		opt.CacheDir, err = a.cacheDir()
+	if opt.StateDir, err = config.Dir(); err == nil {
+		opt.CacheDir, err = config.CacheDir()
 	}
 	return opt, err
 }
 
-// problem names a path that a job could not deal with.
-func (a *app) problem(path string, err error) {
-	if !strings.Contains(err.Error(), path) {
-		err = fmt.Errorf("%s: %w", path, err)
+// VaultID says, without a passphrase, which vault is at a location, or else which one was.
+func (s *Session) VaultID(ctx context.Context, text string) (id string, err error) {
+	t, err := s.Target(text)
+	if err != nil {
+		return "", err
 	}
-	a.sayf(a.coloured(red, "quire:")+" %v", err)
+	err = s.WithBackend(ctx, text, func(t *Target, store backend.Backend) error {
+		_, err := sync.Open(ctx, store, sync.Options{Location: t.Place.String(), AskPassphrase: func(found string) (string, error) {
+			id = found
+			return "", secret.ErrNotSaved
+		}})
+		return err
+	})
+	if dir, dirErr := config.Dir(); id == "" && dirErr == nil {
+		former, _ := lastseen.At(dir, t.Place.String()).Load() // Without it, err stands.
+		id = former.ID
+	}
+	if id == "" {
+		return "", err
+	}
+	return id, nil
 }

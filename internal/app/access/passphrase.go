@@ -1,4 +1,4 @@
-package main
+package access
 
 import (
 	"cmp"
@@ -10,17 +10,18 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/quire-backup/quire/internal/app/config"
 	"github.com/quire-backup/quire/internal/app/secret"
 	"github.com/quire-backup/quire/internal/app/terminal"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/keychain"
 )
 
-// passphrase is one that the person gave, and how.
-type passphrase struct {
-	text string
-	// origin names the source in a sentence.
-	origin string
+// Passphrase is one that the person gave, and how.
+type Passphrase struct {
+	Text string
+	// Origin names the source in a sentence.
+	Origin string
 }
 
 const (
@@ -28,26 +29,27 @@ const (
 	fromStore  = "the saved passphrase"
 )
 
-// typedOrSaved is false for the sources that scripts use.
-func (p passphrase) typedOrSaved() bool { return p.origin == fromPrompt || p.origin == fromStore }
+// TypedOrSaved is false for the sources that scripts use.
+func (p Passphrase) TypedOrSaved() bool { return p.Origin == fromPrompt || p.Origin == fromStore }
 
-func (a *app) savedPassphrases() (secret.Store, error) {
-	dir, err := a.configDir()
+// SavedPassphrases is where this machine keeps them.
+func SavedPassphrases() (secret.Store, error) {
+	dir, err := config.Dir()
 	return secret.Store{Dir: filepath.Join(dir, "passphrases"), Keychain: keychain.System()}, err
 }
 
 // statedPassphrase reads the file, the command or the variable. Its text is empty if there is none.
-func (a *app) statedPassphrase(ctx context.Context, t *target) (p passphrase, err error) {
+func (s *Session) statedPassphrase(ctx context.Context, t *Target) (p Passphrase, err error) {
 	switch {
 	case t.PassphraseFile != "":
-		p.origin = t.PassphraseFile
-		p.text, err = secret.FromFile(t.PassphraseFile)
+		p.Origin = t.PassphraseFile
+		p.Text, err = secret.FromFile(t.PassphraseFile)
 	case t.PassphraseCommand != "":
-		p.origin = "the passphrase command"
-		p.text, err = secret.FromCommand(ctx, t.PassphraseCommand, a.stderr)
+		p.Origin = "the passphrase command"
+		p.Text, err = secret.FromCommand(ctx, t.PassphraseCommand, s.Stderr)
 	default:
-		p.origin = "QUIRE_PASSPHRASE"
-		p.text, err = passphraseVariable(p.origin, cmp.Or(t.Env[p.origin], os.Getenv(p.origin)))
+		p.Origin = "QUIRE_PASSPHRASE"
+		p.Text, err = passphraseVariable(p.Origin, cmp.Or(t.Env[p.Origin], os.Getenv(p.Origin)))
 	}
 	return p, err
 }
@@ -60,78 +62,78 @@ func passphraseVariable(name, text string) (string, error) {
 }
 
 // findPassphrase goes through the sources for the existing vault with the given id.
-func (a *app) findPassphrase(ctx context.Context, t *target, id string) (passphrase, error) {
-	if p, err := a.statedPassphrase(ctx, t); err != nil || p.text != "" {
+func (s *Session) findPassphrase(ctx context.Context, t *Target, id string) (Passphrase, error) {
+	if p, err := s.statedPassphrase(ctx, t); err != nil || p.Text != "" {
 		return p, err
 	}
-	if a.askAnew {
-		return a.askPassphrase(ctx, t)
+	if s.AskAnew {
+		return s.askPassphrase(ctx, t)
 	}
-	store, err := a.savedPassphrases()
+	store, err := SavedPassphrases()
 	var text string
 	if err == nil {
 		text, err = store.Load(ctx, id)
 	}
 	switch {
 	case err == nil:
-		return passphrase{text, fromStore}, nil
+		return Passphrase{text, fromStore}, nil
 	case errors.Is(err, secret.ErrNotSaved):
-	case !a.interactive() || ctx.Err() != nil:
-		return passphrase{}, err
+	case s.Ask == nil || ctx.Err() != nil:
+		return Passphrase{}, err
 	default:
-		a.warnf("%v", err)
+		s.Warnf("%v", err)
 	}
-	return a.askPassphrase(ctx, t)
+	return s.askPassphrase(ctx, t)
 }
 
-func (a *app) askPassphrase(ctx context.Context, t *target) (passphrase, error) {
-	text, err := a.ask(ctx, "Passphrase for "+t.typed+": ", true)
+func (s *Session) askPassphrase(ctx context.Context, t *Target) (Passphrase, error) {
+	text, err := s.Answer(ctx, "Passphrase for "+t.Typed+": ", true)
 	if errors.Is(err, terminal.ErrAbsent) {
-		return passphrase{}, hint.With(fmt.Errorf("%s needs a passphrase, and %w", t.typed, err),
+		return Passphrase{}, hint.With(fmt.Errorf("%s needs a passphrase, and %w", t.Typed, err),
 			"give --passphrase-file, --passphrase-command or QUIRE_PASSPHRASE, or save it first with: quire key save")
 	}
-	return passphrase{text, fromPrompt}, err
+	return Passphrase{text, fromPrompt}, err
 }
 
 // explainWrong says which source held the passphrase that err refuses.
-func (p passphrase) explainWrong(err error) error {
+func (p Passphrase) explainWrong(err error) error {
 	switch {
-	case p.text != strings.TrimSpace(p.text):
-		return hint.With(err, "the one from %s starts or ends with a space, which counts as part of it", p.origin)
-	case p.origin == fromStore:
+	case p.Text != strings.TrimSpace(p.Text):
+		return hint.With(err, "the one from %s starts or ends with a space, which counts as part of it", p.Origin)
+	case p.Origin == fromStore:
 		return hint.With(err, "the saved one no longer opens this vault; replace it with: quire key save")
-	case p.origin == fromPrompt:
+	case p.Origin == fromPrompt:
 		return err
 	}
-	return hint.With(err, "it came from %s", p.origin)
+	return hint.With(err, "it came from %s", p.Origin)
 }
 
 // firstPassphrase is for a vault that is being made. The usual sources count, so that one
 // command line serves for the first backup and all later ones.
-func (a *app) firstPassphrase(ctx context.Context, t *target) (string, error) {
-	if a.newPassphraseFile == "" {
-		if p, err := a.statedPassphrase(ctx, t); err != nil || p.text != "" {
-			a.warnOfNew(p.text)
-			return p.text, err
+func (s *Session) firstPassphrase(ctx context.Context, t *Target) (string, error) {
+	if s.NewPassphraseFile == "" {
+		if p, err := s.statedPassphrase(ctx, t); err != nil || p.Text != "" {
+			s.warnOfNew(p.Text)
+			return p.Text, err
 		}
 	}
-	if a.newPassphraseFile == "" && os.Getenv("QUIRE_NEW_PASSPHRASE") == "" && a.interactive() {
-		a.notef("A new vault at %s needs a passphrase. If you lose it, nobody can open the backups.", t.place.String())
+	if s.NewPassphraseFile == "" && os.Getenv("QUIRE_NEW_PASSPHRASE") == "" && s.Ask != nil {
+		s.Notef("A new vault at %s needs a passphrase. If you lose it, nobody can open the backups.", t.Place.String())
 	}
-	return a.newPassphrase(ctx, "--passphrase-file, --passphrase-command or QUIRE_PASSPHRASE")
+	return s.NewPassphrase(ctx, "--passphrase-file, --passphrase-command or QUIRE_PASSPHRASE")
 }
 
-// newPassphrase reads one to be set. sources are what to suggest if nobody can be asked.
-func (a *app) newPassphrase(ctx context.Context, sources string) (text string, err error) {
-	if a.newPassphraseFile != "" {
-		text, err = secret.FromFile(a.newPassphraseFile)
+// NewPassphrase reads one to be set. sources are what to suggest if nobody can be asked.
+func (s *Session) NewPassphrase(ctx context.Context, sources string) (text string, err error) {
+	if s.NewPassphraseFile != "" {
+		text, err = secret.FromFile(s.NewPassphraseFile)
 	} else if text, err = passphraseVariable("QUIRE_NEW_PASSPHRASE", os.Getenv("QUIRE_NEW_PASSPHRASE")); err == nil && text == "" {
-		text, err = a.askNewPassphrase(ctx)
+		text, err = s.askNewPassphrase(ctx)
 	}
 	if errors.Is(err, terminal.ErrAbsent) {
 		return "", hint.With(fmt.Errorf("a new passphrase is needed, and %w", err), "give %s", sources)
 	}
-	a.warnOfNew(text)
+	s.warnOfNew(text)
 	return text, err
 }
 
@@ -139,24 +141,24 @@ func (a *app) newPassphrase(ctx context.Context, sources string) (text string, e
 const shortPassphrase = 10
 
 // warnOfNew says what is unwise about a passphrase that is being set.
-func (a *app) warnOfNew(text string) {
+func (s *Session) warnOfNew(text string) {
 	if text != "" && utf8.RuneCountInString(text) < shortPassphrase {
-		a.warnf("the new passphrase has fewer than %d characters, and whoever holds the storage can try guesses without limit; quire passwd sets a longer one", shortPassphrase)
+		s.Warnf("the new passphrase has fewer than %d characters, and whoever holds the storage can try guesses without limit; quire passwd sets a longer one", shortPassphrase)
 	}
 	if text != strings.TrimSpace(text) {
-		a.warnf("the new passphrase starts or ends with a space, which counts as part of it")
+		s.Warnf("the new passphrase starts or ends with a space, which counts as part of it")
 	}
 }
 
-func (a *app) askNewPassphrase(ctx context.Context) (string, error) {
-	text, err := a.ask(ctx, "New passphrase (or Enter to have one made): ", true)
+func (s *Session) askNewPassphrase(ctx context.Context) (string, error) {
+	text, err := s.Answer(ctx, "New passphrase (or Enter to have one made): ", true)
 	if err != nil {
 		return "", err
 	}
 	if text == "" {
-		return a.offerPassphrase(ctx)
+		return s.offerPassphrase(ctx)
 	}
-	again, err := a.ask(ctx, "The same again: ", true)
+	again, err := s.Answer(ctx, "The same again: ", true)
 	switch {
 	case err != nil:
 		return "", err
@@ -167,9 +169,9 @@ func (a *app) askNewPassphrase(ctx context.Context) (string, error) {
 }
 
 // offerPassphrase shows a generated one in the prompt, which goes to the terminal and never to a log.
-func (a *app) offerPassphrase(ctx context.Context) (string, error) {
+func (s *Session) offerPassphrase(ctx context.Context) (string, error) {
 	text := secret.Generate()
-	kept, err := a.confirm(ctx, "Your passphrase is  "+text+"  Have you written it down?")
+	kept, err := s.Confirm(ctx, "Your passphrase is  "+text+"  Have you written it down?")
 	if err == nil && !kept {
 		err = errors.New("the passphrase was not confirmed; nothing was changed")
 	}

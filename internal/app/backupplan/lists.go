@@ -1,4 +1,4 @@
-package main
+package backupplan
 
 import (
 	"context"
@@ -9,7 +9,9 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/textfile"
 )
@@ -22,11 +24,11 @@ type pathList struct {
 	lines []string
 }
 
-// readInput returns the bytes of a file, or of standard input for "-", and what to call it.
-func (a *app) readInput(ctx context.Context, path string, limit int64) (data []byte, name string, err error) {
+// ReadInput returns the bytes of a file, or of standard input for "-", and what to call it.
+func ReadInput(ctx context.Context, user access.User, path string, limit int64) (data []byte, name string, err error) {
 	var in io.ReadCloser
 	if name = path; path == "-" {
-		in, name = a.openStream(ctx, backupRequest{}), "standard input"
+		in, name = openStream(ctx, user, Request{}), "standard input"
 	} else if in, err = os.Open(location.ExpandHome(path)); err != nil {
 		return nil, "", err
 	}
@@ -37,15 +39,15 @@ func (a *app) readInput(ctx context.Context, path string, limit int64) (data []b
 	return data, name, nil
 }
 
-func (a *app) readLists(ctx context.Context, r backupRequest) (pathList, error) {
-	list := pathList{dir: r.dir}
+func readLists(ctx context.Context, user access.User, r Request) (pathList, error) {
+	list := pathList{dir: r.Dir}
 	for _, path := range r.FilesFrom {
-		data, name, err := a.readInput(ctx, path, maxListSize)
+		data, name, err := ReadInput(ctx, user, path, maxListSize)
 		if err != nil {
 			return list, err
 		}
 		text, end := string(data), "\x00"
-		if !r.null {
+		if !r.Null {
 			if text, err = textfile.DecodeRaw(data); err != nil {
 				return list, hint.With(fmt.Errorf("%s: %w", name, err), "save it as UTF-8; for a list from find -print0, add --null")
 			}
@@ -112,7 +114,7 @@ func (l pathList) within(source string) (only, missing []string, err error) {
 		}
 		relative, err := filepath.Rel(source, absolute)
 		if err != nil || !filepath.IsLocal(relative) {
-			return nil, nil, hint.With(usagef("%s is listed, and lies outside %s", path, source), "to make each line a source of its own, give no SOURCE")
+			return nil, nil, hint.With(outcome.Usagef("%s is listed, and lies outside %s", path, source), "to make each line a source of its own, give no SOURCE")
 		}
 		if relative == "." {
 			relative = ""

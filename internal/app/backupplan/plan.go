@@ -1,15 +1,21 @@
-package main
+// Package backupplan turns what flags or a job ask for into a backup: it finds the sources, reads
+// the lists and pattern files, starts the streams, and stores each of them.
+package backupplan
 
 import (
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"unicode/utf8"
 
+	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/config"
 	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/internal/app/terminal"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/textfile"
@@ -18,29 +24,41 @@ import (
 	"github.com/quire-backup/quire/sync"
 )
 
-// backupPlan is a request whose files have been read, and whose Sources are there.
-type backupPlan struct {
-	backupRequest
+// Request is what flags or a job ask to have backed up.
+type Request struct {
+	config.Job
+	// Dir is where commands run and listed paths start, if not in the working directory.
+	Dir string
+	// Moment is what a dry run compares with.
+	Message, Moment       string
+	Null, DryRun, Verbose bool
+}
+
+// Plan is a request whose files have been read, and whose Sources are there.
+type Plan struct {
+	Request
+	user    access.User
 	options sync.BackupOptions
 }
 
-func (p *backupPlan) isEmpty() bool { return len(p.Sources) == 0 && p.Stdin == "" }
+// IsEmpty is true if no source is left to back up.
+func (p *Plan) IsEmpty() bool { return len(p.Sources) == 0 && p.Stdin == "" }
 
-// planBackup finds what is wrong with a request before any vault is opened or created.
+// New finds what is wrong with a request before any vault is opened or created.
 // A source that is missing goes to failures, and the others stay.
-func (a *app) planBackup(ctx context.Context, r backupRequest, failures *outcome) (*backupPlan, error) {
-	if err := a.checkRequest(r); err != nil {
+func New(ctx context.Context, user access.User, r Request, failures *outcome.Tally) (*Plan, error) {
+	if err := checkRequest(r, user.Stdin); err != nil {
 		return nil, err
 	}
-	exclude, err := readPatterns(r.ExcludeFile, r.Exclude, r.Include)
+	exclude, err := ReadPatterns(r.ExcludeFile, r.Exclude, r.Include)
 	if err != nil {
 		return nil, err
 	}
-	plan := &backupPlan{r, sync.BackupOptions{
-		As: r.As, Message: r.message, Exclude: exclude, Include: r.Include, ExcludeLargerThan: int64(r.ExcludeLargerThan),
-		OneFileSystem: r.OneFileSystem, Checksum: r.Checksum, AllowEmpty: r.AllowEmpty, DryRun: r.dryRun, At: r.at,
+	plan := &Plan{r, user, sync.BackupOptions{
+		As: r.As, Message: r.Message, Exclude: exclude, Include: r.Include, ExcludeLargerThan: int64(r.ExcludeLargerThan),
+		OneFileSystem: r.OneFileSystem, Checksum: r.Checksum, AllowEmpty: r.AllowEmpty, DryRun: r.DryRun, At: r.Moment,
 	}}
-	list, err := a.readLists(ctx, r)
+	list, err := readLists(ctx, user, r)
 	if err != nil {
 		return nil, err
 	}
@@ -49,13 +67,13 @@ func (a *app) planBackup(ctx context.Context, r backupRequest, failures *outcome
 		sources = list.sources()
 	}
 	if r.As != "" && len(sources) > 1 {
-		return nil, usagef("--as names one folder, and there are %d sources", len(sources))
+		return nil, outcome.Usagef("--as names one folder, and there are %d sources", len(sources))
 	}
 	plan.Sources = nil
 	for _, source := range sources {
 		source = location.ExpandHome(source)
-		if err := checkSource(source); err != nil {
-			failures.add(ctx, err)
+		if err := CheckSource(source); err != nil {
+			failures.Add(ctx, err)
 		} else {
 			plan.Sources = append(plan.Sources, source)
 		}
@@ -66,32 +84,33 @@ func (a *app) planBackup(ctx context.Context, r backupRequest, failures *outcome
 			return nil, err
 		}
 		for _, path := range missing {
-			failures.add(ctx, doubtEncoding(path, hint.Errorf(sync.ErrIncomplete, "%s is listed, and is not in %s", path, plan.Sources[0])))
+			failures.Add(ctx, doubtEncoding(path, hint.Errorf(sync.ErrIncomplete, "%s is listed, and is not in %s", path, plan.Sources[0])))
 		}
 	}
 	return plan, nil
 }
 
-func (a *app) checkRequest(r backupRequest) error {
+func checkRequest(r Request, stdin io.Reader) error {
 	name, hasFiles := cmp.Or(r.As, r.Stdin), len(r.Sources)+len(r.FilesFrom) > 0
 	switch {
 	case r.StdinCommand != "" && r.Stdin == "":
-		return hint.With(usagef("--stdin-command needs a name for what it prints"), "add --stdin NAME")
+		return hint.With(outcome.Usagef("--stdin-command needs a name for what it prints"), "add --stdin NAME")
 	case r.Stdin != "" && hasFiles:
-		return usagef("--stdin takes the place of sources; back those up in another run")
-	case r.Stdin != "" && r.StdinCommand == "" && terminal.Is(a.stdin):
-		return hint.With(usagef("--stdin reads a pipe or a file, and this is a terminal"), "to run a command, add --stdin-command COMMAND")
+		return outcome.Usagef("--stdin takes the place of sources; back those up in another run")
+	case r.Stdin != "" && r.StdinCommand == "" && terminal.Is(stdin):
+		return hint.With(outcome.Usagef("--stdin reads a pipe or a file, and this is a terminal"), "to run a command, add --stdin-command COMMAND")
 	case r.Stdin == "" && !hasFiles:
-		return hint.With(usagef("too few arguments"), "give SOURCE... VAULT")
+		return hint.With(outcome.Usagef("too few arguments"), "give SOURCE... VAULT")
 	case len(r.FilesFrom) > 0 && len(r.Sources) > 1:
-		return usagef("--files-from goes with one source, whose paths it lists, or with none")
+		return outcome.Usagef("--files-from goes with one source, whose paths it lists, or with none")
 	case name != "" && !manifest.ValidFolder(name):
-		return usagef("%q cannot name a folder: it must be one element of a path", name)
+		return outcome.Usagef("%q cannot name a folder: it must be one element of a path", name)
 	}
 	return nil
 }
 
-func checkSource(source string) error {
+// CheckSource says why a source cannot be read.
+func CheckSource(source string) error {
 	info, err := os.Stat(source)
 	if err == nil && (info.IsDir() || info.Mode().IsRegular()) {
 		var file *os.File
@@ -117,8 +136,8 @@ func doubtEncoding(missing string, err error) error {
 	return hint.With(err, "that name is not UTF-8; if it comes from a list in a legacy encoding such as Windows-1252, save the list as UTF-8")
 }
 
-// readPatterns returns the exclude patterns of files and then those that were given, which so have the last word.
-func readPatterns(files, exclude, include []string) (patterns []string, err error) {
+// ReadPatterns returns the exclude patterns of files and then those that were given, which so have the last word.
+func ReadPatterns(files, exclude, include []string) (patterns []string, err error) {
 	for _, path := range files {
 		text, err := textfile.Read(location.ExpandHome(path), pattern.MaxFileSize)
 		if err != nil {
@@ -129,12 +148,12 @@ func readPatterns(files, exclude, include []string) (patterns []string, err erro
 			_, err = pattern.New(lines, nil)
 		}
 		if err != nil {
-			return nil, usagef("%s: %w", path, err)
+			return nil, outcome.Usagef("%s: %w", path, err)
 		}
 		patterns = append(patterns, lines...)
 	}
 	if _, err := pattern.New(exclude, include); err != nil {
-		return nil, usagef("%w", err)
+		return nil, outcome.Usagef("%w", err)
 	}
 	return append(patterns, exclude...), nil
 }

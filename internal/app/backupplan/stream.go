@@ -1,10 +1,11 @@
-package main
+package backupplan
 
 import (
 	"context"
 	"fmt"
 	"io"
 
+	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/base/shell"
 )
 
@@ -21,19 +22,19 @@ func (s stream) Close() error {
 	return err
 }
 
-func (a *app) openStream(ctx context.Context, r backupRequest) io.ReadCloser {
+func openStream(ctx context.Context, user access.User, r Request) io.ReadCloser {
 	ctx, cancel := context.WithCancel(ctx)
 	reader, writer := io.Pipe()
 	context.AfterFunc(ctx, func() { writer.CloseWithError(ctx.Err()) })
 	if r.StdinCommand == "" {
 		go func() {
-			_, err := io.CopyBuffer(writer, struct{ io.Reader }{a.stdin}, make([]byte, 1<<20))
+			_, err := io.CopyBuffer(writer, struct{ io.Reader }{user.Stdin}, make([]byte, 1<<20))
 			writer.CloseWithError(err)
 		}()
 		return stream{reader, cancel}
 	}
 	command, ended := shell.Command(ctx, r.StdinCommand), make(chan struct{})
-	command.Dir, command.Stderr = r.dir, a.stderr
+	command.Dir, command.Stderr = r.Dir, user.Stderr
 	go func() {
 		defer close(ended)
 		out, err := command.StdoutPipe()

@@ -15,6 +15,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/base/textfile"
+	"github.com/quire-backup/quire/sync"
 )
 
 // MaxSize is the size of the largest configuration file.
@@ -86,6 +87,14 @@ func (j Job) Patience() time.Duration {
 		return d
 	}
 	return 2 * j.Every.Duration()
+}
+
+// Retention is the job's keep rules.
+func (j Job) Retention() sync.Retention {
+	return sync.Retention{
+		Last: j.KeepLast, Hourly: j.KeepHourly, Daily: j.KeepDaily, Weekly: j.KeepWeekly,
+		Monthly: j.KeepMonthly, Yearly: j.KeepYearly, Within: j.KeepWithin.Duration(),
+	}
 }
 
 // Load reads and checks the file at path. Its errors give the line.

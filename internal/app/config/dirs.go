@@ -1,21 +1,35 @@
-package main
+package config
 
 import (
 	"cmp"
 	"os"
 	"path/filepath"
 
-	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
-func (a *app) loadConfig() (*config.File, error) {
-	path := cmp.Or(a.configPath, os.Getenv("QUIRE_CONFIG"))
-	if path == "" {
-		dir, err := a.configDir()
-		if err != nil {
-			return nil, err
+// Dir holds what this machine must remember. It may not exist yet.
+func Dir() (string, error) { return stateDir("XDG_CONFIG_HOME", os.UserConfigDir) }
+
+// CacheDir holds what only saves time. It may not exist yet.
+func CacheDir() (string, error) { return stateDir("XDG_CACHE_HOME", os.UserCacheDir) }
+
+func stateDir(variable string, systemDefault func() (string, error)) (string, error) {
+	base := os.Getenv(variable)
+	if !filepath.IsAbs(base) {
+		var err error
+		if base, err = systemDefault(); err != nil {
+			return "", hint.With(err, "set HOME or %s to an absolute path", variable)
 		}
-		path = filepath.Join(dir, "config.toml")
 	}
-	return config.Load(path)
+	return filepath.Join(base, "quire"), nil
+}
+
+// Path is the configuration file: the one given, or else QUIRE_CONFIG, or else the usual one.
+func Path(given string) (string, error) {
+	if path := cmp.Or(given, os.Getenv("QUIRE_CONFIG")); path != "" {
+		return filepath.Abs(path)
+	}
+	dir, err := Dir()
+	return filepath.Join(dir, "config.toml"), err
 }

@@ -1,5 +1,5 @@
 // Package gcpace fits the garbage collector to a process that unlocks a vault and then moves
-// data through large, reused buffers. It changes the whole process, so only a main package
+// data through large, reused buffers. It changes the whole process, so only internal/app
 // may use it.
 package gcpace
 

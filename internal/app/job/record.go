@@ -1,4 +1,3 @@
-// Package job remembers how each job's runs went, and keeps two runs of one job apart.
 package job
 
 import (

@@ -1,0 +1,74 @@
+// Package access finds and opens a vault: from an address or @name to a backend, and from the
+// sources of a passphrase to an unlocked vault.
+package access
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/outcome"
+	"github.com/quire-backup/quire/internal/app/terminal"
+	"github.com/quire-backup/quire/sync"
+)
+
+// Session opens vaults for one person, with what they have asked of all of them.
+type Session struct {
+	User
+	// ConfigPath is "" for the usual file.
+	ConfigPath, NewPassphraseFile string
+	// Given has what the flags say, which wins over the configuration.
+	Given          config.Vault
+	AcceptRollback bool
+	// AskAnew passes over the saved passphrase, which is about to be replaced.
+	AskAnew bool
+}
+
+// User is whoever watches the work, at a terminal or on a page. Only Ask may be nil.
+type User struct {
+	// Stdin is what "-" and a stream read, and Stderr takes what their commands print.
+	Stdin  io.Reader
+	Stderr io.Writer
+	// Ask returns a typed line. It is nil if nobody is there to answer.
+	Ask func(ctx context.Context, prompt string, hidden bool) (string, error)
+	// Notef makes a remark, Warn tells of what spoils nothing, and Report of a failure.
+	Notef        func(format string, args ...any)
+	Warn, Report func(error)
+	// Problem names a path that a job could not deal with.
+	Problem func(path string, err error)
+	// Progress is called while a job runs, and EndProgress after it.
+	Progress    func(sync.Progress)
+	EndProgress func()
+}
+
+// Tally gathers failures, and reports each to the user.
+func (u User) Tally() *outcome.Tally { return &outcome.Tally{Report: u.Report} }
+
+// Warnf is Warn for a sentence.
+func (u User) Warnf(format string, args ...any) { u.Warn(fmt.Errorf(format, args...)) }
+
+// Answer is Ask, or terminal.ErrAbsent at once if nobody is there.
+func (u User) Answer(ctx context.Context, prompt string, hidden bool) (string, error) {
+	if u.Ask == nil {
+		return "", terminal.ErrAbsent
+	}
+	return u.Ask(ctx, prompt, hidden)
+}
+
+// Confirm asks a question whose answer is no unless the person says yes.
+func (u User) Confirm(ctx context.Context, question string) (bool, error) {
+	answer, err := u.Answer(ctx, question+" [y/N] ", false)
+	answer = strings.ToLower(strings.TrimSpace(answer))
+	return answer == "y" || answer == "yes", err
+}
+
+// Config reads the configuration file.
+func (s *Session) Config() (*config.File, error) {
+	path, err := config.Path(s.ConfigPath)
+	if err != nil {
+		return nil, err
+	}
+	return config.Load(path)
+}

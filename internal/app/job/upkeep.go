@@ -1,0 +1,74 @@
+package job
+
+import (
+	"context"
+
+	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/backupplan"
+	"github.com/quire-backup/quire/internal/app/outcome"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/sync"
+)
+
+// UpkeepReporter is told the result of each step that has one.
+type UpkeepReporter interface {
+	Forgot(result sync.ForgetResult, opt sync.ForgetOptions, pruneFollows bool)
+	Repacking(packs, bytes int64)
+	Pruned(result sync.PruneResult, dryRun bool)
+	Verified(result sync.VerifyResult, share human.Percent, err error)
+}
+
+// maintain follows a backup that ended with err. Keep rules apply only to what it stored.
+func (r *Runner) maintain(ctx context.Context, v *access.Vault, plan *backupplan.Plan, stored []sync.BackupResult, err error) error {
+	all, keep := r.session.Tally(), plan.Retention()
+	all.Err = err
+	var folders []string
+	for _, result := range stored {
+		switch folder := result.Revision.Folder; {
+		case result.MassChange && keep != sync.Retention{}:
+			r.session.Warnf("this run forgets no revision of %s", folder)
+		// In a dry run, a new folder is not there to be judged.
+		case !plan.DryRun || result.FilesChanged+result.FilesUnchanged+result.FilesRemoved > 0:
+			folders = append(folders, folder)
+		}
+	}
+	if keep != (sync.Retention{}) && len(folders) > 0 {
+		all.Add(ctx, Forget(ctx, v, sync.ForgetOptions{Keep: keep, Folders: folders, DryRun: plan.DryRun}, true, r.report))
+	}
+	if plan.Verify > 0 && !plan.DryRun {
+		// On record, damage is mended by the next run's backup.
+		all.Add(ctx, Verify(ctx, v, plan.Verify, sync.VerifyOptions{Record: true}, r.report))
+	}
+	return all.Err
+}
+
+// Forget removes revisions, and with prune then frees their space.
+func Forget(ctx context.Context, v *access.Vault, opt sync.ForgetOptions, prune bool, report UpkeepReporter) error {
+	result, err := v.Forget(ctx, opt)
+	if err != nil {
+		return err
+	}
+	if report.Forgot(result, opt, prune); prune && !opt.DryRun {
+		return Prune(ctx, v, false, report)
+	}
+	return nil
+}
+
+// Prune deletes what no revision uses.
+func Prune(ctx context.Context, v *access.Vault, dryRun bool, report UpkeepReporter) error {
+	result, err := v.Prune(ctx, sync.PruneOptions{DryRun: dryRun, Repacking: report.Repacking})
+	if err == nil || result != (sync.PruneResult{}) && outcome.Finished(err) {
+		report.Pruned(result, dryRun)
+	}
+	return err
+}
+
+// Verify checks the vault, and reads back a share of its contents.
+func Verify(ctx context.Context, v *access.Vault, share human.Percent, opt sync.VerifyOptions, report UpkeepReporter) error {
+	opt.Data = float64(share) / 100
+	result, err := v.Verify(ctx, opt)
+	if err == nil || len(result.Damage) > 0 {
+		report.Verified(result, share, err)
+	}
+	return err
+}
