@@ -1,4 +1,4 @@
-// Package sync is Quire's engine: it backs folders up to a vault and gets them back.
+// Package sync is Quire as a library: it backs folders up to a vault and gets them back.
 //
 // [Create], [Open] and [OpenOrCreate] give a [Vault] on any backend. [Vault.Backup] commits
 // a revision of a folder, [Vault.Restore] writes one out, and a [View] reads single files.

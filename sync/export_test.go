@@ -1,32 +1,37 @@
 package sync
 
 import (
+	"cmp"
 	"context"
+	"time"
 
+	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
-	capture "github.com/quire-backup/quire/internal/engine/backup"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 // Keyring gives a test the keys with which to forge authentic objects.
-func (v *Vault) Keyring() *crypt.Keyring { return v.keys.Ring }
+func (v *Vault) Keyring() *crypt.Keyring { return v.inner.Keys.Ring }
 
 // CommitForged commits a folder of empty directories. Each index page passes through forge before it is sealed.
 func (v *Vault) CommitForged(ctx context.Context, folder string, names []string, forge func(page []byte) []byte) error {
-	b := &backup{folder: folder}
-	_, err := b.run(ctx, v, func(ctx context.Context, job *capture.Job) (found capture.Result, err error) {
-		job.Entries = manifest.NewWriter(forger{b.sink, forge}, crypt.Key{}, v.tuning.PageEntries)
-		entries := []manifest.Entry{v.ownEntry("", manifest.Directory)}
-		for _, name := range names {
-			entries = append(entries, v.ownEntry(name, manifest.Directory))
+	return v.inner.Holding(ctx, session.Needs{Writes: backend.Write}, func(ctx context.Context, h *session.Hold) (err error) {
+		rev, sink := &manifest.Revision{Folder: manifest.Raw(folder), Host: "forger", Time: time.Now()}, h.NewSink()
+		tree := manifest.NewWriter(forger{sink, forge}, crypt.Key{}, v.inner.Tuning.PageEntries)
+		for _, name := range append([]string{""}, names...) {
+			e := v.inner.OwnEntry(name, manifest.Directory)
+			rev.Totals.Count(&e)
+			err = cmp.Or(err, tree.Add(ctx, &e))
 		}
-		for i := 0; i < len(entries) && err == nil; i++ {
-			found.Count(&entries[i])
-			err = job.Entries.Add(ctx, &entries[i])
+		if err == nil {
+			rev.Entries, err = tree.Finish(ctx)
 		}
-		return found, err
+		if err = cmp.Or(err, sink.Close()); err != nil {
+			return err
+		}
+		return h.Commit(rev)
 	})
-	return err
 }
 
 type forger struct {

@@ -1,4 +1,5 @@
-package sync
+// Package backup commits a revision of a source. Start at Run; pipeline.go moves the files.
+package backup
 
 import (
 	"cmp"
@@ -6,125 +7,93 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"path/filepath"
 	"strings"
 
 	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/index"
 	"github.com/quire-backup/quire/internal/base/hint"
-	capture "github.com/quire-backup/quire/internal/engine/backup"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/tree/pattern"
 	"github.com/quire-backup/quire/internal/tree/scan"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
-// BackupOptions says what a backup takes. The zero value takes everything but what
-// .quireignore and CACHEDIR.TAG files leave out.
-type BackupOptions struct {
-	// As names the folder, in place of the source's last element. It may be a folder
-	// that came from somewhere else.
-	As      string
-	Message string
-
-	// Exclude and Include are patterns in gitignore syntax.
-	Exclude, Include []string
-	// ExcludeLargerThan, if positive, leaves out files of more bytes.
+// Options is explained by sync.BackupOptions.
+type Options struct {
+	As                string
+	Message           string
+	Exclude, Include  []string
 	ExcludeLargerThan int64
 	OneFileSystem     bool
-	// Only, if not nil, limits the backup to these paths, relative to the source.
-	Only []string
-
-	// Compression, for the packs layout, is none, deflate or zstd, which "" also means.
-	Compression string
-	// Checksum reads every file, whatever the cache says.
-	Checksum bool
-	// AllowEmpty accepts a source that is empty and was not last time.
-	AllowEmpty bool
-	// DryRun finds the changes and writes nothing.
-	DryRun bool
-	// At, in a dry run, is the moment to compare with; "" is the latest.
-	At string
-	// Estimate walks the source a second time, to give Progress its totals.
-	Estimate bool
-	// Change, if set, is told of each difference from the last revision.
-	Change func(Change)
+	Only              []string
+	Compression       string
+	Checksum          bool
+	AllowEmpty        bool
+	DryRun            bool
+	At                string
+	Estimate          bool
+	Change            func(index.Change)
 }
 
-// BackupResult is what a backup did. Files are everything but directories.
-type BackupResult struct {
-	// Revision holds the source now. Its ID is "" in a dry run that found changes.
-	Revision Revision
-	// Changed is false if the last revision stands and no new one was needed.
-	Changed bool
-
+// Result is explained by sync.BackupResult.
+type Result struct {
+	Revision                                             index.Revision
+	Changed                                              bool
 	FilesNew, FilesChanged, FilesUnchanged, FilesRemoved int64
-	// FilesSkipped could not be read, or changed while they were.
-	FilesSkipped int64
-	BytesRead    int64
-	// MassChange is set if most of the folder was rewritten or removed, as ransomware does.
-	MassChange bool
+	FilesSkipped                                         int64
+	BytesRead                                            int64
+	MassChange                                           bool
 }
 
-// Backup commits a revision of a directory or a single file, if anything has changed.
+// Run commits a revision of a directory or a single file, if anything has changed.
 // Of what cannot be read, the revision keeps the last good version.
-func (v *Vault) Backup(ctx context.Context, source string, opt BackupOptions) (BackupResult, error) {
+func Run(ctx context.Context, v *session.Vault, source string, opt Options) (Result, error) {
 	origin, err := filepath.Abs(source)
 	if err != nil || source == "" {
-		return BackupResult{}, cmp.Or(err, hint.Errorf(ErrInvalid, "the source's path is empty"))
+		return Result{}, cmp.Or(err, hint.Errorf(session.ErrInvalid, "the source's path is empty"))
 	}
 	filter, err := pattern.New(opt.Exclude, opt.Include)
 	if err != nil {
-		return BackupResult{}, hint.Errorf(ErrInvalid, "%w", err)
+		return Result{}, hint.Errorf(session.ErrInvalid, "%w", err)
 	}
 	src, err := scan.Open(origin, scan.Options{
 		Filter: filter, OneFileSystem: opt.OneFileSystem, LargerThan: opt.ExcludeLargerThan, Only: opt.Only,
-		LeaveOut: v.ownDirs(), TempDir: v.cache.TempDir(),
+		LeaveOut: v.OwnDirs(), TempDir: v.Cache.TempDir(),
 	})
 	if err != nil {
-		return BackupResult{}, err
+		return Result{}, err
 	}
 	defer objectio.Close(src)
 	// Whoever names a disk or a pipe means what is in it, and would get only the node.
 	if top, err := src.Lstat(""); err == nil && top.Kind != manifest.Directory && top.Kind != manifest.File {
-		return BackupResult{}, hint.With(fmt.Errorf("%s is a device or a pipe, and a source is a directory or a file", origin),
+		return Result{}, hint.With(fmt.Errorf("%s is a device or a pipe, and a source is a directory or a file", origin),
 			"to store what can be read from it, make it the standard input of: quire backup --stdin NAME VAULT")
 	}
-	return again(func() (BackupResult, error) {
-		b := &backup{asked: opt, folder: cmp.Or(opt.As, folderName(origin)), origin: filepath.ToSlash(origin)}
-		return b.run(ctx, v, func(ctx context.Context, job *capture.Job) (capture.Result, error) {
+	return session.Again(func() (Result, error) {
+		b := &attempt{asked: opt, folder: cmp.Or(opt.As, folderName(origin)), origin: filepath.ToSlash(origin)}
+		return b.run(ctx, v, func(ctx context.Context, line *pipeline) (findings, error) {
 			if opt.Estimate {
 				defer b.estimate(ctx, src)()
 			}
-			return job.Run(ctx, src)
+			return line.Run(ctx, src)
 		})
 	})
 }
 
-// BackupStream commits what src yields as a folder that is one file. If reading src fails,
+// RunStream commits what src yields as a folder that is one file. If reading src fails,
 // nothing is committed. The filters in opt do not apply.
-func (v *Vault) BackupStream(ctx context.Context, name string, src io.Reader, opt BackupOptions) (BackupResult, error) {
+func RunStream(ctx context.Context, v *session.Vault, name string, src io.Reader, opt Options) (Result, error) {
 	opt.Exclude, opt.Include, opt.ExcludeLargerThan, opt.OneFileSystem, opt.Only = nil, nil, 0, false, nil
-	b := &backup{asked: opt, folder: cmp.Or(opt.As, name)}
-	result, err := b.run(ctx, v, func(ctx context.Context, job *capture.Job) (capture.Result, error) {
-		return job.RunStream(ctx, v.ownEntry("", manifest.File), src)
+	b := &attempt{asked: opt, folder: cmp.Or(opt.As, name)}
+	result, err := b.run(ctx, v, func(ctx context.Context, line *pipeline) (findings, error) {
+		return line.RunStream(ctx, v.OwnEntry("", manifest.File), src)
 	})
-	if errors.Is(err, errOvertaken) {
+	if errors.Is(err, session.ErrOvertaken) {
 		err = hint.With(err, "nothing was committed, and a stream cannot be read twice: run the backup again")
 	}
 	return result, err
-}
-
-// ownEntry describes something that never was on a disk: it is this user's, and private.
-func (v *Vault) ownEntry(path string, kind manifest.Kind) manifest.Entry {
-	e := manifest.Entry{
-		Path: path, Kind: kind, Mode: 0o600, Mtime: manifest.TimeOf(v.tuning.Now()),
-		UID: uint32(max(os.Getuid(), 0)), GID: uint32(max(os.Getgid(), 0)),
-	}
-	if kind == manifest.Directory {
-		e.Mode = 0o700
-	}
-	return e
 }
 
 func folderName(origin string) string {
@@ -132,11 +101,6 @@ func folderName(origin string) string {
 		return filepath.Base(origin)
 	}
 	return cmp.Or(strings.Trim(filepath.Base(strings.TrimSuffix(filepath.VolumeName(origin), ":")), `./\`), "root")
-}
-
-func thisHost() string {
-	host, _ := os.Hostname()
-	return cmp.Or(host, "localhost")
 }
 
 func parseCompression(name string) (crypt.Compression, error) {
@@ -148,11 +112,11 @@ func parseCompression(name string) (crypt.Compression, error) {
 	case "none":
 		return crypt.None, nil
 	}
-	return 0, fmt.Errorf("%w: the compression is none, deflate or zstd, not %q", ErrInvalid, name)
+	return 0, fmt.Errorf("%w: the compression is none, deflate or zstd, not %q", session.ErrInvalid, name)
 }
 
 // estimate adds up the source in the background until stop is called.
-func (b *backup) estimate(ctx context.Context, src *scan.Source) (stop func()) {
+func (b *attempt) estimate(ctx context.Context, src *scan.Source) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	done := make(chan struct{})
 	go func() {
@@ -166,8 +130,8 @@ func (b *backup) estimate(ctx context.Context, src *scan.Source) (stop func()) {
 				totals.Count(&item.Entry)
 			}
 		}
-		b.meter.totalFiles.Store(totals.Files)
-		b.meter.totalBytes.Store(totals.Bytes)
+		b.meter.TotalFiles.Store(totals.Files)
+		b.meter.TotalBytes.Store(totals.Bytes)
 	}()
 	return func() {
 		cancel()

@@ -1,4 +1,4 @@
-package capture
+package backup
 
 import (
 	"context"
@@ -24,17 +24,17 @@ const (
 	partingFlush = 10 * time.Second
 )
 
-func (j *Job) openJournals() (journals []*cache.TrailReader) {
-	if j.Contents == nil {
+func (p *pipeline) openJournals() (journals []*cache.TrailReader) {
+	if p.Contents == nil {
 		return nil
 	}
-	names := j.Cache.List(j.journalDir())
+	names := p.Cache.List(p.journalDir())
 	slices.Reverse(names)
 	for i, name := range names {
 		if i < maxJournals {
-			journals = append(journals, j.Cache.OpenTrail(name))
+			journals = append(journals, p.Cache.OpenTrail(name))
 		} else {
-			j.Cache.Remove(name)
+			p.Cache.Remove(name)
 		}
 	}
 	return journals
@@ -64,7 +64,7 @@ type stored struct {
 
 // checkpoints writes the journal in the background, each line only after its file is durable.
 type checkpoints struct {
-	*Job
+	*pipeline
 	journal *cache.TrailWriter
 	batches chan stored
 	stopped chan struct{}
@@ -75,10 +75,10 @@ type checkpoints struct {
 	doubted bool
 }
 
-func (j *Job) startCheckpoints(ctx context.Context) *checkpoints {
-	name := fmt.Sprintf("%s/%020d-%s", j.journalDir(), time.Now().UnixNano(), rand.Text())
+func (p *pipeline) startCheckpoints(ctx context.Context) *checkpoints {
+	name := fmt.Sprintf("%s/%020d-%s", p.journalDir(), time.Now().UnixNano(), rand.Text())
 	c := &checkpoints{
-		Job: j, journal: j.Cache.NewTrail(name), ctx: ctx,
+		pipeline: p, journal: p.Cache.NewTrail(name), ctx: ctx,
 		batches: make(chan stored, 48), stopped: make(chan struct{}),
 	}
 	go c.run()

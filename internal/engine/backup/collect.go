@@ -1,4 +1,4 @@
-package capture
+package backup
 
 import (
 	"context"
@@ -14,8 +14,8 @@ import (
 
 // collector takes finished batches in order, and writes the trees and the stamps.
 type collector struct {
-	*Job
-	result     Result
+	*pipeline
+	result     findings
 	saved      *checkpoints
 	stamps     *cache.TrailWriter
 	stampsFile string
@@ -25,11 +25,11 @@ type collector struct {
 	links *shelf
 }
 
-func (j *Job) newCollector(saved *checkpoints) *collector {
-	c := &collector{Job: j, saved: saved, links: newShelf(j.Cache.TempDir())}
-	if j.Entries != nil {
-		c.stampsFile = j.Cache.PartialName()
-		c.stamps = j.Cache.NewTrail(c.stampsFile)
+func (p *pipeline) newCollector(saved *checkpoints) *collector {
+	c := &collector{pipeline: p, saved: saved, links: newShelf(p.Cache.TempDir())}
+	if p.Entries != nil {
+		c.stampsFile = p.Cache.PartialName()
+		c.stamps = p.Cache.NewTrail(c.stampsFile)
 	}
 	return c
 }
@@ -108,7 +108,7 @@ func (c *collector) collect(ctx context.Context, t *task) error {
 func (c *collector) keep(ctx context.Context, t *task) error {
 	item := t.item
 	if item.Unstable {
-		c.Problem(item.Path, ErrUnstable)
+		c.Problem(item.Path, errUnstable)
 	} else if t.trusted && c.stamps != nil {
 		s := stampOf(item, &item.Entry)
 		c.stamps.Add(item.Path, s[:])

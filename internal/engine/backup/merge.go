@@ -1,4 +1,4 @@
-package capture
+package backup
 
 import (
 	"context"
@@ -20,7 +20,7 @@ const (
 
 // merger walks the scan and the parent revision in step, and decides what each path needs.
 type merger struct {
-	*Job
+	*pipeline
 	emit     func(*batch) error
 	batch    *batch
 	stamps   *cache.TrailReader
@@ -32,10 +32,10 @@ type merger struct {
 	found  int64
 }
 
-func (j *Job) merge(ctx context.Context, source *scan.Source, emit func(*batch) error) error {
+func (p *pipeline) merge(ctx context.Context, source *scan.Source, emit func(*batch) error) error {
 	m := &merger{
-		Job: j, emit: emit, stamps: j.Cache.OpenTrail(j.stampsName()), journals: j.openJournals(),
-		linked: spill.NewTable(spill.KeySize, j.Cache.TempDir()), unread: map[string]bool{},
+		pipeline: p, emit: emit, stamps: p.Cache.OpenTrail(p.stampsName()), journals: p.openJournals(),
+		linked: spill.NewTable(spill.KeySize, p.Cache.TempDir()), unread: map[string]bool{},
 	}
 	defer m.close()
 	rootIsDir := false
@@ -51,8 +51,8 @@ func (j *Job) merge(ctx context.Context, source *scan.Source, emit func(*batch) 
 			return err
 		}
 	}
-	if rootIsDir && m.found == 1 && j.ParentEntries > 1 && !j.AllowEmpty {
-		return ErrEmptied
+	if rootIsDir && m.found == 1 && p.ParentEntries > 1 && !p.AllowEmpty {
+		return errEmptied
 	}
 	if _, err := m.passParent(ctx, "", true); err != nil {
 		return err
@@ -181,11 +181,11 @@ func (m *merger) recall(ctx context.Context, t *task) (*manifest.Entry, error) {
 	return nil, nil
 }
 
-func (j *Job) keeps(ctx context.Context, old *manifest.Entry) (bool, error) {
-	if j.Keeps == nil || old.Kind != manifest.File {
+func (p *pipeline) keeps(ctx context.Context, old *manifest.Entry) (bool, error) {
+	if p.Keeps == nil || old.Kind != manifest.File {
 		return true, nil
 	}
-	return j.Keeps(ctx, old)
+	return p.Keeps(ctx, old)
 }
 
 func (m *merger) add(t task) error {

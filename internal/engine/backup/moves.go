@@ -1,4 +1,4 @@
-package capture
+package backup
 
 import (
 	"context"
@@ -15,8 +15,8 @@ import (
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
-// Former is a place where a file that turns up under a new name may have been before.
-type Former struct {
+// formerPlace is a place where a file that turns up under a new name may have been before.
+type formerPlace struct {
 	Folder string
 	// Origin is the folder's path on this machine.
 	Origin string
@@ -25,18 +25,18 @@ type Former struct {
 	Count   int64
 }
 
-// Moves lets a file that was renamed or moved keep its object. A copy does not get its
+// moves lets a file that was renamed or moved keep its object. A copy does not get its
 // original's, since damage to that one object would then cost two files.
 // It reads nothing until it is first asked, and is safe for concurrent use.
-type Moves struct {
+type moves struct {
 	// Formers is called once.
-	Formers func(context.Context) ([]Former, error)
+	Formers func(context.Context) ([]formerPlace, error)
 	// Adopts says whether an object may be counted on.
 	Adopts  layout.Auditor
 	TempDir string
 
 	mu      sync.Mutex
-	formers []Former
+	formers []formerPlace
 	sources map[int]*scan.Source
 	// filter is a Bloom filter of the formers' checksums, and sizes has those of their large
 	// files. With them a backup that moves nothing builds no shelf.
@@ -48,7 +48,7 @@ type Moves struct {
 }
 
 // Close releases what Moves holds.
-func (m *Moves) Close() {
+func (m *moves) Close() {
 	if m.shelf != nil {
 		m.shelf.close()
 	}
@@ -59,7 +59,7 @@ func (m *Moves) Close() {
 	}
 }
 
-func (m *Moves) each(visit func(former int, e *manifest.Entry) error) error {
+func (m *moves) each(visit func(former int, e *manifest.Entry) error) error {
 	for i, former := range m.formers {
 		for e, err := range former.Entries {
 			if err == nil && e.Kind == manifest.File {
@@ -73,14 +73,14 @@ func (m *Moves) each(visit func(former int, e *manifest.Entry) error) error {
 	return nil
 }
 
-func (m *Moves) filterBits(sum [32]byte) (word *uint64, mask uint64) {
+func (m *moves) filterBits(sum [32]byte) (word *uint64, mask uint64) {
 	for _, b := range sum[8:14] {
 		mask |= 1 << (b & 63)
 	}
 	return &m.filter[binary.LittleEndian.Uint64(sum[:])%uint64(len(m.filter))], mask
 }
 
-func (m *Moves) survey(ctx context.Context) (err error) {
+func (m *moves) survey(ctx context.Context) (err error) {
 	if m.filter != nil {
 		return nil
 	}
@@ -101,7 +101,7 @@ func (m *Moves) survey(ctx context.Context) (err error) {
 	})
 }
 
-func (m *Moves) hasSize(ctx context.Context, size int64) (bool, error) {
+func (m *moves) hasSize(ctx context.Context, size int64) (bool, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	err := m.survey(ctx)
@@ -113,18 +113,18 @@ func candidateKey(sum [32]byte, n uint64) [16]byte {
 	return [16]byte(key[:])
 }
 
-func (m *Moves) left(sum [32]byte) (uint64, error) {
+func (m *moves) left(sum [32]byte) (uint64, error) {
 	value, err := m.shelf.get([16]byte(sum[:]))
 	n, _ := binary.Uvarint(value)
 	return n, err
 }
 
-func (m *Moves) setLeft(sum [32]byte, n uint64) {
+func (m *moves) setLeft(sum [32]byte, n uint64) {
 	m.shelf.put([16]byte(sum[:]), binary.AppendUvarint(nil, n))
 }
 
 // take removes and returns a candidate with the given checksum, or nil.
-func (m *Moves) take(ctx context.Context, sum [32]byte) (former int, e *manifest.Entry, err error) {
+func (m *moves) take(ctx context.Context, sum [32]byte) (former int, e *manifest.Entry, err error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if err := m.survey(ctx); err != nil {
@@ -160,7 +160,7 @@ func (m *Moves) take(ctx context.Context, sum [32]byte) (former int, e *manifest
 }
 
 // claim gives item the object of a file with the same contents that is no longer where it was.
-func (m *Moves) claim(ctx context.Context, folder string, item *scan.Item) (bool, error) {
+func (m *moves) claim(ctx context.Context, folder string, item *scan.Item) (bool, error) {
 	for {
 		former, e, err := m.take(ctx, item.SHA256)
 		if e == nil || err != nil {
@@ -181,7 +181,7 @@ func (m *Moves) claim(ctx context.Context, folder string, item *scan.Item) (bool
 }
 
 // hasLeft reports whether e's contents are gone from its path, or are there as item itself.
-func (m *Moves) hasLeft(former int, e *manifest.Entry, item *scan.Item) bool {
+func (m *moves) hasLeft(former int, e *manifest.Entry, item *scan.Item) bool {
 	m.mu.Lock()
 	source, tried := m.sources[former]
 	if !tried {

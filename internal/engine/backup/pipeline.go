@@ -1,19 +1,13 @@
-// Package capture turns a source into the trees of a revision. It is one bounded pipeline:
-//
-//	scan, merged with the parent revision -> read, hash, seal (all cores) -> index pages
-//
-// Work moves through it in batches of neighbouring entries, which come out in the order
-// that they went in.
-package capture
+package backup
 
 import (
 	"context"
 	"errors"
 	"runtime"
-	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/tree/scan"
 	"github.com/quire-backup/quire/internal/vault/cache"
 	"github.com/quire-backup/quire/internal/vault/layout"
@@ -22,14 +16,19 @@ import (
 )
 
 var (
-	// ErrEmptied is a source that holds nothing, though its parent revision did.
-	ErrEmptied = errors.New("the source is empty, and was not last time")
-	// ErrUnstable is a file that was stored although it changed while it was read.
-	ErrUnstable = errors.New("kept changing while it was read; it is stored as it was read")
+	// errEmptied is a source that holds nothing, though its parent revision did.
+	errEmptied = errors.New("the source is empty, and was not last time")
+	// errUnstable is a file that was stored although it changed while it was read.
+	errUnstable = errors.New("kept changing while it was read; it is stored as it was read")
 )
 
-// Job is one source to capture.
-type Job struct {
+// pipeline turns one source into the trees of a revision, in bounded memory:
+//
+//	scan, merged with the parent revision -> read, hash, seal (all cores) -> index pages
+//
+// Work moves through it in batches of neighbouring entries, which come out in the order
+// that they went in.
+type pipeline struct {
 	Folder string
 	// Parent is at the first entry of the parent revision; ParentEntries is how many it has.
 	Parent        *manifest.Cursor
@@ -42,13 +41,13 @@ type Job struct {
 	Flush func(context.Context) error
 
 	// Keeps, if set, says whether an entry of the parent may be carried over.
-	Keeps Judge
+	Keeps judge
 	// Resumes says whether what an interrupted run stored is still there.
-	Resumes Judge
+	Resumes judge
 	// Superseded is told of an entry of the parent whose contents are being stored anew.
 	Superseded func(context.Context, *manifest.Entry) error
 	// Moves, if set, finds files that have only moved.
-	Moves *Moves
+	Moves *moves
 
 	Cache *cache.Cache
 	// Trail is this source's name in the cache.
@@ -57,7 +56,7 @@ type Job struct {
 
 	Checksum, AllowEmpty bool
 
-	Counters *Counters
+	Counters *session.Meter
 	// Problem is told of each path that was not stored whole, and Warn of lesser things.
 	Problem func(path string, err error)
 	Warn    func(error)
@@ -65,17 +64,11 @@ type Job struct {
 	Change func(manifest.Pair)
 }
 
-// Judge says whether the contents of a file can be counted on.
-type Judge func(context.Context, *manifest.Entry) (bool, error)
+// judge says whether the contents of a file can be counted on.
+type judge func(context.Context, *manifest.Entry) (bool, error)
 
-// Counters can be read while a job runs.
-type Counters struct {
-	// Files and Bytes count what has been dealt with, read or not.
-	Files, Bytes, Read atomic.Int64
-}
-
-// Result is what a job found.
-type Result struct {
+// findings is what a job found.
+type findings struct {
 	manifest.Totals
 	Unchanged int64
 	// Rewritten counts the files whose contents changed, and Moved those found elsewhere.
@@ -118,18 +111,18 @@ type batch struct {
 }
 
 // Run captures source.
-func (j *Job) Run(ctx context.Context, source *scan.Source) (Result, error) {
+func (p *pipeline) Run(ctx context.Context, source *scan.Source) (findings, error) {
 	workers := min(max(runtime.GOMAXPROCS(0), 2), 8)
 	work, ordered := make(chan *batch), make(chan *batch, 2*workers+2)
-	saved := j.startCheckpoints(ctx)
-	c := j.newCollector(saved)
+	saved := p.startCheckpoints(ctx)
+	c := p.newCollector(saved)
 	defer c.close()
 
 	group, running := errgroup.WithContext(ctx)
 	group.Go(func() error {
 		defer close(work)
 		defer close(ordered)
-		return j.merge(running, source, func(b *batch) error {
+		return p.merge(running, source, func(b *batch) error {
 			if b.reads == 0 {
 				close(b.ready)
 			} else if err := send(running, work, b); err != nil {
@@ -139,7 +132,7 @@ func (j *Job) Run(ctx context.Context, source *scan.Source) (Result, error) {
 		})
 	})
 	for range workers {
-		group.Go(func() error { return j.work(running, work) })
+		group.Go(func() error { return p.work(running, work) })
 	}
 	group.Go(func() error { return c.run(running, ordered) })
 	err := group.Wait()
@@ -160,4 +153,4 @@ func send(ctx context.Context, to chan<- *batch, b *batch) error {
 }
 
 // Committed drops what was kept for resuming, now that a revision holds it all.
-func (j *Job) Committed() { j.Cache.Remove(j.journalDir()) }
+func (p *pipeline) Committed() { p.Cache.Remove(p.journalDir()) }

@@ -1,4 +1,4 @@
-package capture
+package backup
 
 import (
 	"cmp"
@@ -36,9 +36,9 @@ func fromSource(err error) error {
 	return sourceError{err}
 }
 
-func (j *Job) work(ctx context.Context, batches <-chan *batch) error {
+func (p *pipeline) work(ctx context.Context, batches <-chan *batch) error {
 	for b := range batches {
-		err := j.examineAll(ctx, b)
+		err := p.examineAll(ctx, b)
 		if b.contents != nil {
 			err = cmp.Or(err, b.contents.Finish())
 		}
@@ -50,9 +50,9 @@ func (j *Job) work(ctx context.Context, batches <-chan *batch) error {
 	return nil
 }
 
-func (j *Job) examineAll(ctx context.Context, b *batch) error {
-	if j.Contents != nil {
-		b.contents = j.Contents.NewBatch()
+func (p *pipeline) examineAll(ctx context.Context, b *batch) error {
+	if p.Contents != nil {
+		b.contents = p.Contents.NewBatch()
 	}
 	for i := range b.tasks {
 		t := &b.tasks[i]
@@ -62,10 +62,10 @@ func (j *Job) examineAll(ctx context.Context, b *batch) error {
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
-		r := reading{Job: j, task: t, ctx: ctx, contents: b.contents}
+		r := reading{pipeline: p, task: t, ctx: ctx, contents: b.contents}
 		size := t.item.Size
 		err := r.examine()
-		j.Counters.Bytes.Add(size - r.counted)
+		p.Counters.Bytes.Add(size - r.counted)
 		if source, ok := errors.AsType[sourceError](err); ok {
 			t.err = source.error
 		} else if err != nil {
@@ -78,7 +78,7 @@ func (j *Job) examineAll(ctx context.Context, b *batch) error {
 
 // reading is the examination of one item.
 type reading struct {
-	*Job
+	*pipeline
 	*task
 	ctx      context.Context
 	contents layout.Batch
@@ -275,8 +275,8 @@ type watchedFile struct {
 	size, read, watched int64
 }
 
-func (r *reading) newStream(size int64) *Stream {
-	return NewStream(&watchedFile{reading: r, size: size})
+func (r *reading) newStream(size int64) *layout.Stream {
+	return layout.NewStream(&watchedFile{reading: r, size: size})
 }
 
 func (w *watchedFile) Read(p []byte) (n int, err error) {

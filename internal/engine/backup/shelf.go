@@ -1,4 +1,4 @@
-package capture
+package backup
 
 import (
 	"bytes"

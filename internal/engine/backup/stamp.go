@@ -1,4 +1,4 @@
-package capture
+package backup
 
 import (
 	"crypto/sha256"
@@ -30,8 +30,8 @@ func stampOf(item *scan.Item, e *manifest.Entry) stamp {
 	return stamp(sum[:])
 }
 
-func (j *Job) stampsName() string { return "stamps/" + j.Trail }
-func (j *Job) journalDir() string { return "journals/" + j.Trail }
+func (p *pipeline) stampsName() string { return "stamps/" + p.Trail }
+func (p *pipeline) journalDir() string { return "journals/" + p.Trail }
 
 // A file system's clock moves in ticks, and two changes within one tick leave one ctime.
 const (

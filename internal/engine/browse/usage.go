@@ -1,4 +1,4 @@
-package sync
+package browse
 
 import (
 	"context"
@@ -6,11 +6,13 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/quire-backup/quire/index"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
-// Size is what lies at and below one path, as it would be restored.
+// Size is explained by sync.Size.
 type Size struct {
 	Path         string
 	Dir          bool
@@ -19,16 +21,16 @@ type Size struct {
 
 // Sizes adds up each child of path at a moment, or each folder if path is "".
 func (w *View) Sizes(ctx context.Context, at, path string) (sizes []Size, err error) {
-	j, problems := w.job, w.job.newTally()
+	j, problems := w.job, w.job.NewTally()
 	if path == "" {
-		tops, err := j.tops(ctx, at, nil, problems)
+		tops, err := j.Tops(ctx, at, nil, problems)
 		if err != nil {
 			return nil, err
 		}
 		for _, top := range tops {
-			sizes = append(sizes, Size{top.Path, top.Mode.IsDir(), top.rev.Totals.Files, top.rev.Totals.Bytes})
+			sizes = append(sizes, Size{top.Path, top.Mode.IsDir(), manifest.Behind(top).Revision.Totals.Files, manifest.Behind(top).Revision.Totals.Bytes})
 		}
-		return sizes, problems.result("read")
+		return sizes, problems.Result("read")
 	}
 	top, err := w.Stat(ctx, at, path)
 	if err != nil {
@@ -39,7 +41,7 @@ func (w *View) Sizes(ctx context.Context, at, path string) (sizes []Size, err er
 	}
 	for e, err := range w.List(ctx, top, true) {
 		if objectio.IsDamage(err) {
-			err = problems.add(top.Path, err)
+			err = problems.Add(top.Path, err)
 		} else if err == nil {
 			sizes = addSize(sizes, top.Path, e)
 		}
@@ -47,10 +49,10 @@ func (w *View) Sizes(ctx context.Context, at, path string) (sizes []Size, err er
 			return nil, err
 		}
 	}
-	return sizes, problems.result("read")
+	return sizes, problems.Result("read")
 }
 
-func addSize(sizes []Size, top string, e Entry) []Size {
+func addSize(sizes []Size, top string, e index.Entry) []Size {
 	name, _, deeper := strings.Cut(e.Path[len(top)+1:], "/")
 	child := e.Path[:len(top)+1+len(name)]
 	i, found := slices.BinarySearchFunc(sizes, child, func(s Size, path string) int { return strings.Compare(s.Path, path) })
@@ -64,22 +66,21 @@ func addSize(sizes []Size, top string, e Entry) []Size {
 	return sizes
 }
 
-// Cost is what one revision takes in the vault.
+// Cost is explained by sync.Cost.
 type Cost struct {
-	Revision Revision
-	// Alone is the stored bytes that no other revision uses: what forgetting it would free.
-	Alone int64
+	Revision index.Revision
+	Alone    int64
 }
 
 // Costs returns each revision's cost, by folder and then oldest first, and the stored bytes
 // that all of them use together.
 func (w *View) Costs(ctx context.Context) (costs []Cost, total int64, err error) {
-	j, problems := w.job, w.job.newTally()
-	histories, err := j.histories(ctx, "", problems)
+	j, problems := w.job, w.job.NewTally()
+	histories, err := histories(ctx, j, "", problems)
 	if err != nil {
 		return nil, 0, err
 	}
-	collector, err := j.contents.NewCollector(ctx)
+	collector, err := j.Contents.NewCollector(ctx)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -102,25 +103,25 @@ func (w *View) Costs(ctx context.Context) (costs []Cost, total int64, err error)
 	}
 	note := func(rev *manifest.Revision, err error) error {
 		if objectio.IsDamage(err) {
-			return problems.add(string(rev.Folder), fmt.Errorf("revision %s: %w", rev.ID, err))
+			return problems.Add(string(rev.Folder), fmt.Errorf("revision %s: %w", rev.ID, err))
 		}
 		return err
 	}
 	// A page's second visit shows that all in it is shared, and a third would add nothing.
-	all := walk{
-		source: j.pages, times: 2,
-		page: func(ref manifest.Ref, _ bool) error { use(ref.ID, int64(ref.Place.Length)); return nil },
-		file: func(rev *manifest.Revision, e *manifest.Entry) error {
+	all := session.Walk{
+		Source: j.Pages, Times: 2,
+		Page: func(ref manifest.Ref, _ bool) error { use(ref.ID, int64(ref.Place.Length)); return nil },
+		File: func(rev *manifest.Revision, e *manifest.Entry) error {
 			return note(rev, collector.Mark(ctx, string(rev.Folder), e, use))
 		},
-		lost: func(rev *manifest.Revision, lost *manifest.LostError) error { return note(rev, lost) },
+		Lost: func(rev *manifest.Revision, lost *manifest.LostError) error { return note(rev, lost) },
 	}
 	for _, rev := range slices.Concat(histories...) {
-		size := j.state.Row(rev.ID).Size
-		costs, total = append(costs, Cost{revisionOf(rev), size}), total+size
-		if err := all.revision(ctx, rev); err != nil {
+		size := j.State.Row(rev.ID).Size
+		costs, total = append(costs, Cost{manifest.DescribeRevision(rev), size}), total+size
+		if err := all.Revision(ctx, rev); err != nil {
 			return nil, 0, err
 		}
 	}
-	return costs, total, problems.result("read")
+	return costs, total, problems.Result("read")
 }

@@ -1,4 +1,5 @@
-package sync
+// Package forget decides which revisions go, by name or by keep rules.
+package forget
 
 import (
 	"cmp"
@@ -8,98 +9,94 @@ import (
 	"strings"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/index"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/engine/prune"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 )
 
-// ForgetOptions says which revisions to forget: the named ones, or those that no rule keeps.
-type ForgetOptions struct {
-	// Revisions are ids, or unique prefixes of them.
+// Options is explained by sync.ForgetOptions.
+type Options struct {
 	Revisions []string
 	Keep      Retention
-	// Folders, if any, are the only ones that Keep is applied to.
-	Folders []string
-	DryRun  bool
+	Folders   []string
+	DryRun    bool
 }
 
-// Verdict is what becomes of one revision.
+// Verdict is explained by sync.Verdict.
 type Verdict struct {
-	// Revision has only an ID, and perhaps a Folder, if it cannot be read.
-	Revision Revision
-	// KeptBy names the rules that keep it, such as "daily". It is empty if it is forgotten.
-	KeptBy []string
+	Revision index.Revision
+	KeptBy   []string
 }
 
-// ForgetResult is what Forget decided.
-type ForgetResult struct {
-	// Verdicts are by folder, and then newest first.
-	Verdicts []Verdict
-	// BytesFreed is set by a dry run: what a prune would free afterwards.
+// Result is explained by sync.ForgetResult.
+type Result struct {
+	Verdicts   []Verdict
 	BytesFreed int64
 }
 
-// Forget removes revisions from the history. Their contents stay until Prune.
-// Rules never remove a folder's last revision. Naming a revision that is lost or damaged
-// is how to accept that loss, which lets Prune go on.
-func (v *Vault) Forget(ctx context.Context, opt ForgetOptions) (result ForgetResult, err error) {
+// Run removes the named revisions, or those that no rule keeps.
+func Run(ctx context.Context, v *session.Vault, opt Options) (result Result, err error) {
 	if err := opt.check(); err != nil {
 		return result, err
 	}
-	needs := jobOptions{writes: backend.Write | backend.Remove, damage: true}
+	needs := session.Needs{Writes: backend.Write | backend.Remove, Damage: true}
 	if opt.DryRun {
-		needs.writes = 0
+		needs.Writes = 0
 	}
-	j, err := v.start(ctx, needs)
+	j, err := v.Start(ctx, needs)
 	if err != nil {
 		return result, err
 	}
-	defer j.close()
+	defer j.Close()
 	var doomed []*ledger.Row
 	if len(opt.Revisions) > 0 {
-		result.Verdicts, doomed, err = j.forgetNamed(ctx, opt.Revisions)
+		result.Verdicts, doomed, err = forgetNamed(ctx, j, opt.Revisions)
 	} else {
-		result.Verdicts, doomed, err = j.forgetByRules(ctx, opt)
+		result.Verdicts, doomed, err = forgetByRules(ctx, j, opt)
 	}
 	if err != nil {
-		return ForgetResult{}, err
+		return Result{}, err
 	}
 	slices.SortStableFunc(result.Verdicts, func(a, b Verdict) int { return cmp.Compare(a.Revision.Folder, b.Revision.Folder) })
 	if opt.DryRun {
-		result.BytesFreed, err = j.wouldFree(ctx, doomed)
+		result.BytesFreed, err = prune.WouldFree(ctx, j, doomed)
 		return result, err
 	}
-	return result, j.forget(ctx, doomed, result.Verdicts)
+	return result, forget(ctx, j, doomed, result.Verdicts)
 }
 
-func (opt ForgetOptions) check() error {
+func (opt Options) check() error {
 	switch {
 	case len(opt.Revisions) > 0 && (opt.Keep != Retention{} || len(opt.Folders) > 0):
-		return hint.Errorf(ErrInvalid, "give either revisions or keep rules, not both")
+		return hint.Errorf(session.ErrInvalid, "give either revisions or keep rules, not both")
 	case len(opt.Revisions) == 0 && opt.Keep == Retention{}:
-		return hint.With(hint.Errorf(ErrInvalid, "no revision and no keep rule was given, so nothing is forgotten"), "for example: --keep-daily 7 --keep-monthly 12")
+		return hint.With(hint.Errorf(session.ErrInvalid, "no revision and no keep rule was given, so nothing is forgotten"), "for example: --keep-daily 7 --keep-monthly 12")
 	}
 	return opt.Keep.check()
 }
 
-func (j *job) forgetNamed(ctx context.Context, names []string) (verdicts []Verdict, doomed []*ledger.Row, err error) {
-	rows := j.state.Current()
+func forgetNamed(ctx context.Context, j *session.Job, names []string) (verdicts []Verdict, doomed []*ledger.Row, err error) {
+	rows := j.State.Current()
 	for _, name := range names {
 		word := strings.ToLower(strings.TrimSpace(name))
-		if len(word) < weakPrefix {
-			return nil, nil, hint.Errorf(ErrInvalid, "%q is too short: give at least %d digits of a revision's id, or a rule such as --keep-last", name, weakPrefix)
+		if len(word) < session.WeakPrefix {
+			return nil, nil, hint.Errorf(session.ErrInvalid, "%q is too short: give at least %d digits of a revision's id, or a rule such as --keep-last", name, session.WeakPrefix)
 		}
-		matches := withPrefix(rows, word)
+		matches := session.WithPrefix(rows, word)
 		if len(matches) == 0 {
-			traces, err := j.vanished(ctx)
+			traces, err := j.Vanished(ctx)
 			if err != nil {
 				return nil, nil, err
 			}
-			matches = withPrefix(traces, word)
+			matches = session.WithPrefix(traces, word)
 		}
 		if len(matches) == 0 {
-			return nil, nil, hint.With(fmt.Errorf("there is no revision %s", name), "%s", j.candidates(ctx, rows))
+			return nil, nil, hint.With(fmt.Errorf("there is no revision %s", name), "%s", j.Candidates(ctx, rows))
 		}
-		row, err := j.pick(ctx, name, matches)
+		row, err := j.Pick(ctx, name, matches)
 		if err != nil {
 			return nil, nil, err
 		}
@@ -107,46 +104,39 @@ func (j *job) forgetNamed(ctx context.Context, names []string) (verdicts []Verdi
 			doomed = append(doomed, row)
 		}
 	}
-	loaded, err := j.loadAll(ctx, doomed)
+	loaded, err := j.LoadAll(ctx, doomed)
 	if err != nil {
 		return nil, nil, err
 	}
 	for _, l := range loaded {
-		verdicts = append(verdicts, Verdict{Revision: j.describe(ctx, l)})
+		verdicts = append(verdicts, Verdict{Revision: j.Describe(ctx, l)})
 	}
 	return verdicts, doomed, nil
 }
 
-func (j *job) describe(ctx context.Context, l ledger.Loaded) Revision {
-	if l.Revision != nil {
-		return revisionOf(l.Revision)
-	}
-	return Revision{ID: l.ID, Sequence: l.Sequence, Folder: j.nameOf(ctx, j.state.Folder(l.Folder))}
-}
-
-func (j *job) forgetByRules(ctx context.Context, opt ForgetOptions) (verdicts []Verdict, doomed []*ledger.Row, err error) {
-	folders, chosen := j.state.Folders(), map[string]bool{}
+func forgetByRules(ctx context.Context, j *session.Job, opt Options) (verdicts []Verdict, doomed []*ledger.Row, err error) {
+	folders, chosen := j.State.Folders(), map[string]bool{}
 	for _, name := range opt.Folders {
-		readings, err := j.readings(ctx, name)
+		readings, err := j.Readings(ctx, name)
 		if err != nil {
 			return nil, nil, err
 		}
-		if readings[0].path != "" {
-			return nil, nil, hint.Errorf(ErrInvalid, "%s is not a folder but a path in one", name)
+		if readings[0].Path != "" {
+			return nil, nil, hint.Errorf(session.ErrInvalid, "%s is not a folder but a path in one", name)
 		}
-		chosen[readings[0].rows[0].Folder] = true
+		chosen[readings[0].Rows[0].Folder] = true
 	}
 	for _, rows := range folders {
 		if len(chosen) > 0 && !chosen[rows[0].Folder] {
 			continue
 		}
-		loaded, err := j.loadAll(ctx, rows)
+		loaded, err := j.LoadAll(ctx, rows)
 		if err != nil {
 			return nil, nil, err
 		}
 		slices.Reverse(loaded)
-		for i, keptBy := range opt.Keep.apply(loaded, j.tuning.Now()) {
-			if verdicts = append(verdicts, Verdict{j.describe(ctx, loaded[i]), keptBy}); len(keptBy) == 0 {
+		for i, keptBy := range opt.Keep.apply(loaded, j.Tuning.Now()) {
+			if verdicts = append(verdicts, Verdict{j.Describe(ctx, loaded[i]), keptBy}); len(keptBy) == 0 {
 				doomed = append(doomed, loaded[i].Row)
 			}
 		}
@@ -154,13 +144,13 @@ func (j *job) forgetByRules(ctx context.Context, opt ForgetOptions) (verdicts []
 	return verdicts, doomed, nil
 }
 
-func (j *job) forget(ctx context.Context, doomed []*ledger.Row, verdicts []Verdict) error {
+func forget(ctx context.Context, j *session.Job, doomed []*ledger.Row, verdicts []Verdict) error {
 	if len(doomed) == 0 {
 		return nil
 	}
 	var refused map[string]error
-	err := j.withRoom(ctx, func() (err error) {
-		refused, err = j.ledger.Forget(ctx, doomed)
+	err := j.WithRoom(ctx, func() (err error) {
+		refused, err = j.Ledger.Forget(ctx, doomed)
 		return err
 	})
 	if err != nil {
@@ -168,17 +158,17 @@ func (j *job) forget(ctx context.Context, doomed []*ledger.Row, verdicts []Verdi
 	}
 	var denied error
 	for i, verdict := range verdicts {
-		if why := refused[verdict.Revision.ID]; isLock(why) {
+		if why := refused[verdict.Revision.ID]; session.IsLock(why) {
 			verdicts[i].KeptBy = []string{"locked"}
 		} else if why != nil {
 			verdicts[i].KeptBy, denied = []string{"undeletable"}, why
 		}
 	}
 	if denied != nil {
-		return fmt.Errorf("the store would not delete %s: %w", count(len(refused), "revision"), denied)
+		return fmt.Errorf("the store would not delete %s: %w", human.Count(len(refused), "revision"), denied)
 	}
 	if len(refused) > 0 {
-		j.opt.warnf("%s cannot be forgotten until the store's lock runs out", count(len(refused), "revision"))
+		j.Opt.Warnf("%s cannot be forgotten until the store's lock runs out", human.Count(len(refused), "revision"))
 	}
 	return nil
 }

@@ -1,22 +1,18 @@
-package sync
+package forget
 
 import (
 	"time"
 
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 )
 
-// Retention says which revisions of each folder to keep. One rule is enough to keep one.
+// Retention is explained by sync.Retention.
 type Retention struct {
-	// Last keeps that many of the newest.
-	Last int
-	// These keep the newest revision of each of the last so many hours, days and so on that
-	// have one, in local time.
+	Last                                   int
 	Hourly, Daily, Weekly, Monthly, Yearly int
-	// Within keeps all that are at most that much older than the folder's newest, so
-	// a folder that is no longer backed up does not fade away.
-	Within time.Duration
+	Within                                 time.Duration
 }
 
 // clockSlack is how far ahead of this machine's clock a revision may be and still count.
@@ -24,7 +20,7 @@ const clockSlack = 5 * time.Minute
 
 func (r Retention) check() error {
 	if min(r.Last, r.Hourly, r.Daily, r.Weekly, r.Monthly, r.Yearly) < 0 || r.Within < 0 {
-		return hint.Errorf(ErrInvalid, "a keep rule cannot be negative")
+		return hint.Errorf(session.ErrInvalid, "a keep rule cannot be negative")
 	}
 	return nil
 }

@@ -1,4 +1,5 @@
-package sync
+// Package keychange adds, changes and removes passphrases, starts new keys, and mends the key file.
+package keychange
 
 import (
 	"context"
@@ -12,35 +13,33 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 )
 
-const (
-	defaultSlot = "default"
-	maxSlotName = 64
-)
+// Names returns the names of the vault's passphrases, and that of the one that opened it.
+func Names(v *session.Vault) (names []string, current string) {
+	return v.Keys.File.Slots(), v.Keys.Slot
+}
 
-// Keys returns the names of the vault's passphrases, and that of the one that opened it.
-func (v *Vault) Keys() (names []string, current string) { return v.keys.File.Slots(), v.keys.Slot }
-
-// ExportKey returns the key file, which is as safe as its passphrases and no safer.
-func (v *Vault) ExportKey() []byte { return slices.Clone(v.keys.Text) }
+// Export returns the key file, which is as safe as its passphrases and no safer.
+func Export(v *session.Vault) []byte { return slices.Clone(v.Keys.Text) }
 
 // ChangePassphrase replaces the passphrase that opened the vault. It writes only the key
 // file and its record. If older versions of them cannot be deleted, it says so to Warn.
-func (v *Vault) ChangePassphrase(ctx context.Context, passphrase string) error {
-	err := v.changeKeys(ctx, v.keys.Ring, func(f *crypt.KeyFile) error { return v.setSlot(f, v.keys.Slot, passphrase, v.keys.Ring) })
+func ChangePassphrase(ctx context.Context, v *session.Vault, passphrase string) error {
+	err := changeKeys(ctx, v, v.Keys.Ring, func(f *crypt.KeyFile) error { return setSlot(v, f, v.Keys.Slot, passphrase, v.Keys.Ring) })
 	if err == nil {
-		v.opt.Passphrase = passphrase
+		v.Opt.Passphrase = passphrase
 	}
 	return err
 }
 
-// AddKey lets one more passphrase open the vault.
-func (v *Vault) AddKey(ctx context.Context, name, passphrase string) error {
-	return v.changeKeys(ctx, v.keys.Ring, func(f *crypt.KeyFile) error {
-		if name == "" || len(name) > maxSlotName || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
-			return hint.Errorf(ErrInvalid, "a key's name is 1 to %d bytes of plain text", maxSlotName)
+// Add lets one more passphrase open the vault.
+func Add(ctx context.Context, v *session.Vault, name, passphrase string) error {
+	return changeKeys(ctx, v, v.Keys.Ring, func(f *crypt.KeyFile) error {
+		if name == "" || len(name) > session.MaxSlotName || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
+			return hint.Errorf(session.ErrInvalid, "a key's name is 1 to %d bytes of plain text", session.MaxSlotName)
 		}
 		if slices.Contains(f.Slots(), name) {
 			return fmt.Errorf("there is a key called %s already", name)
@@ -49,19 +48,19 @@ func (v *Vault) AddKey(ctx context.Context, name, passphrase string) error {
 		if _, slot, err := f.Unlock(passphrase); err == nil {
 			return fmt.Errorf("the key %s has that passphrase already", slot)
 		}
-		return v.setSlot(f, name, passphrase, v.keys.Ring)
+		return setSlot(v, f, name, passphrase, v.Keys.Ring)
 	})
 }
 
-// RemoveKey removes a passphrase other than the one that opened the vault.
-func (v *Vault) RemoveKey(ctx context.Context, name string) error {
-	return v.changeKeys(ctx, v.keys.Ring, func(f *crypt.KeyFile) error {
+// Remove removes a passphrase other than the one that opened the vault.
+func Remove(ctx context.Context, v *session.Vault, name string) error {
+	return changeKeys(ctx, v, v.Keys.Ring, func(f *crypt.KeyFile) error {
 		switch {
 		case !slices.Contains(f.Slots(), name):
 			return hint.With(fmt.Errorf("there is no key called %s", name), "the keys are: %s", strings.Join(f.Slots(), ", "))
 		case len(f.Slots()) == 1:
 			return fmt.Errorf("%s is the last key, and the vault could not be opened without it", name)
-		case name == v.keys.Slot:
+		case name == v.Keys.Slot:
 			return hint.With(fmt.Errorf("%s is the key that opened the vault", name), "give a passphrase that will stay, which proves that you have one")
 		}
 		f.RemoveSlot(name)
@@ -72,12 +71,12 @@ func (v *Vault) RemoveKey(ctx context.Context, name string) error {
 // Rekey starts a new generation of keys, for all that is stored from now on. The key that
 // opened the vault stays, under passphrase unless that is "". So does each key that one of
 // keep opens. The others are dropped, and their names returned.
-func (v *Vault) Rekey(ctx context.Context, passphrase string, keep ...string) (dropped []string, err error) {
+func Rekey(ctx context.Context, v *session.Vault, passphrase string, keep ...string) (dropped []string, err error) {
 	if passphrase == "" {
-		passphrase = v.opt.Passphrase
+		passphrase = v.Opt.Passphrase
 	}
-	ring := v.keys.Ring.Next()
-	err = v.changeKeys(ctx, ring, func(f *crypt.KeyFile) error {
+	ring := v.Keys.Ring.Next()
+	err = changeKeys(ctx, v, ring, func(f *crypt.KeyFile) error {
 		kept := map[string]string{}
 		for i, other := range keep {
 			_, slot, err := f.Unlock(other)
@@ -86,12 +85,12 @@ func (v *Vault) Rekey(ctx context.Context, passphrase string, keep ...string) (d
 			}
 			kept[slot] = other
 		}
-		kept[v.keys.Slot] = passphrase
+		kept[v.Keys.Slot] = passphrase
 		for _, slot := range f.Slots() {
 			if kept[slot] == "" {
 				f.RemoveSlot(slot)
 				dropped = append(dropped, slot)
-			} else if err := v.setSlot(f, slot, kept[slot], ring); err != nil {
+			} else if err := setSlot(v, f, slot, kept[slot], ring); err != nil {
 				return err
 			}
 		}
@@ -100,34 +99,34 @@ func (v *Vault) Rekey(ctx context.Context, passphrase string, keep ...string) (d
 	if err != nil {
 		return nil, err
 	}
-	v.opt.Passphrase = passphrase
+	v.Opt.Passphrase = passphrase
 	return dropped, nil
 }
 
-func (v *Vault) setSlot(f *crypt.KeyFile, name, passphrase string, ring *crypt.Keyring) error {
+func setSlot(v *session.Vault, f *crypt.KeyFile, name, passphrase string, ring *crypt.Keyring) error {
 	if passphrase == "" {
-		return errEmptyPassphrase
+		return session.ErrEmptyPassphrase
 	}
-	return f.SetSlot(name, passphrase, ring, v.tuning.Cost)
+	return f.SetSlot(name, passphrase, ring, v.Tuning.Cost)
 }
 
-func (v *Vault) changeKeys(ctx context.Context, ring *crypt.Keyring, change func(*crypt.KeyFile) error) error {
-	j, err := v.start(ctx, jobOptions{writes: backend.Write})
+func changeKeys(ctx context.Context, v *session.Vault, ring *crypt.Keyring, change func(*crypt.KeyFile) error) error {
+	j, err := v.Start(ctx, session.Needs{Writes: backend.Write})
 	if err != nil {
 		return err
 	}
-	j.close()
-	file := *v.keys.File
+	j.Close()
+	file := *v.Keys.File
 	if err := change(&file); err != nil {
 		return err
 	}
-	return v.replaceKeys(ctx, &file, ring)
+	return replaceKeys(ctx, v, &file, ring)
 }
 
 // replaceKeys makes file the next key file, and removes the ones before it.
-func (v *Vault) replaceKeys(ctx context.Context, file *crypt.KeyFile, ring *crypt.Keyring) error {
-	file.Serial = max(file.Serial, v.knownSerial) + 1
-	err := v.withRoom(ctx, func() error { return v.publish(ctx, file, ring) })
+func replaceKeys(ctx context.Context, v *session.Vault, file *crypt.KeyFile, ring *crypt.Keyring) error {
+	file.Serial = max(file.Serial, v.KnownSerial) + 1
+	err := v.WithRoom(ctx, func() error { return v.Publish(ctx, file, ring) })
 	if errors.Is(err, keystore.ErrCrossed) {
 		return hint.With(err, "keep both the old passphrase and the new, see which opens the vault, and run this again")
 	}
@@ -137,26 +136,7 @@ func (v *Vault) replaceKeys(ctx context.Context, file *crypt.KeyFile, ring *cryp
 	if err != nil {
 		return err
 	}
-	v.rememberState(nil, false)
-	v.purgeKeys(ctx)
+	v.RememberState(nil, false)
+	v.PurgeKeys(ctx)
 	return nil
-}
-
-func (v *Vault) publish(ctx context.Context, file *crypt.KeyFile, ring *crypt.Keyring) error {
-	keys, err := keystore.Publish(ctx, v.store, keystore.Change{
-		Stored: v.keys.Stored, File: file, Basis: v.keys.Ring, Ring: ring, Patience: v.tuning.Patience,
-	})
-	if err != nil {
-		return err
-	}
-	keys.Slot = v.keys.Slot
-	v.use(keys)
-	return nil
-}
-
-func (v *Vault) purgeKeys(ctx context.Context) {
-	if err := keystore.Purge(ctx, v.store, v.keys.File.Serial, v.keys.Records); err != nil {
-		v.opt.warn(hint.With(fmt.Errorf("older versions of the key file could not be deleted, and an old passphrase still opens them: %w", err),
-			"remove them with credentials that may delete: quire prune %s", v.opt.argument()))
-	}
 }

@@ -1,4 +1,4 @@
-package sync
+package prune
 
 import (
 	"context"
@@ -9,6 +9,8 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 )
@@ -21,9 +23,9 @@ const (
 
 // deletion carries out a prune's plan.
 type deletion struct {
-	*prune
+	*round
 	ripe  func(name string) bool
-	meter *meter
+	meter *session.Meter
 	// left has the objects of the plan that are still there, and needed those of them
 	// that hold the only sound copy of something in use.
 	left, needed map[string]bool
@@ -32,8 +34,8 @@ type deletion struct {
 	full         error
 }
 
-func (p *prune) newDeletion() *deletion {
-	d := &deletion{prune: p, ripe: p.ripe(), left: map[string]bool{}, refused: map[string]error{}}
+func (p *round) newDeletion() *deletion {
+	d := &deletion{round: p, ripe: p.ripe(), left: map[string]bool{}, refused: map[string]error{}}
 	for _, object := range p.plan {
 		d.left[object.Name] = true
 	}
@@ -42,9 +44,9 @@ func (p *prune) newDeletion() *deletion {
 
 func (d *deletion) run(ctx context.Context) error {
 	var stop func()
-	d.meter, stop = d.opt.watch()
+	d.meter, stop = d.Opt.Watch()
 	defer stop()
-	d.meter.totalFiles.Store(int64(len(d.plan)))
+	d.meter.TotalFiles.Store(int64(len(d.plan)))
 	// What needs no copying goes first, which makes room for the rest.
 	if err := d.release(ctx); err != nil {
 		return err
@@ -54,7 +56,7 @@ func (d *deletion) run(ctx context.Context) error {
 	for _, o := range partial {
 		download += o.Download
 	}
-	if d.meter.totalBytes.Store(download); len(partial) > 0 && d.repacking != nil {
+	if d.meter.TotalBytes.Store(download); len(partial) > 0 && d.repacking != nil {
 		d.repacking(int64(len(partial)), download)
 	}
 	for limit := int64(rewriteBatch); len(partial) > 0 && d.full == nil; {
@@ -62,7 +64,7 @@ func (d *deletion) run(ctx context.Context) error {
 		for ; n < len(partial) && size+partial[n].Keep <= limit; n++ {
 			size += partial[n].Keep
 		}
-		switch err := d.withRoom(ctx, func() error { return d.rewrite(ctx, partial[:n]) }); {
+		switch err := d.WithRoom(ctx, func() error { return d.rewrite(ctx, partial[:n]) }); {
 		case errors.Is(err, backend.ErrFull) && n > 1:
 			limit = size / 2
 		case errors.Is(err, backend.ErrFull):
@@ -81,12 +83,12 @@ func (d *deletion) run(ctx context.Context) error {
 }
 
 func (d *deletion) isPack(o doom) bool {
-	return o.space == layout.Space(d.marks.index) || d.Layout() == Packs
+	return o.space == layout.Space(d.marks.index) || d.Layout() == session.Packs
 }
 
 func (d *deletion) rewrite(ctx context.Context, batch []doom) error {
-	before := d.store.uploaded.Load()
-	defer func() { d.result.BytesFreed -= d.store.uploaded.Load() - before }()
+	before := d.Store.Uploaded.Load()
+	defer func() { d.result.BytesFreed -= d.Store.Uploaded.Load() - before }()
 	for _, space := range d.marks.spaces() {
 		var names []string
 		for _, o := range batch {
@@ -104,7 +106,7 @@ func (d *deletion) rewrite(ctx context.Context, batch []doom) error {
 		d.result.BytesDownloaded += o.Download
 		d.meter.Bytes.Add(o.Download)
 	}
-	return d.store.Flush(ctx)
+	return d.Store.Flush(ctx)
 }
 
 // release deletes what is ripe, and of which nothing in use is the only copy.
@@ -128,7 +130,7 @@ func (d *deletion) release(ctx context.Context) error {
 		for i, o := range batch {
 			names[i] = o.Name
 		}
-		refused, err := ledger.Delete(ctx, d.store, names)
+		refused, err := ledger.Delete(ctx, d.Store, names)
 		if err != nil {
 			return err
 		}
@@ -142,13 +144,13 @@ func (d *deletion) release(ctx context.Context) error {
 		maps.Copy(d.refused, refused)
 	}
 	// The deletions must last before their condemnation is lifted.
-	return d.store.Flush(ctx)
+	return d.Store.Flush(ctx)
 }
 
 func (d *deletion) account() {
 	for _, o := range d.plan {
 		switch {
-		case isLock(d.refused[o.Name]):
+		case session.IsLock(d.refused[o.Name]):
 			d.result.ObjectsLocked++
 			d.result.BytesLocked += o.Size
 		case d.left[o.Name] && !d.needed[o.Name] && d.refused[o.Name] == nil:
@@ -161,10 +163,10 @@ func (d *deletion) account() {
 // outcome is what went wrong without stopping the prune.
 func (d *deletion) outcome() error {
 	if len(d.damage) > 0 {
-		return hint.With(fmt.Errorf("%s could not be moved, and stayed: %w", count(len(d.damage), "block"), d.damage[0]),
-			"see what is affected with: quire verify --data --record %s", d.opt.argument())
+		return hint.With(fmt.Errorf("%s could not be moved, and stayed: %w", human.Count(len(d.damage), "block"), d.damage[0]),
+			"see what is affected with: quire verify --data --record %s", d.Opt.Argument())
 	}
-	denied := slices.DeleteFunc(slices.Collect(maps.Values(d.refused)), isLock)
+	denied := slices.DeleteFunc(slices.Collect(maps.Values(d.refused)), session.IsLock)
 	if len(denied) > 0 {
 		return refusal(len(denied), denied[0])
 	}

@@ -1,4 +1,5 @@
-package sync
+// Package prune frees what no revision uses. mark.go decides what to delete, and delete.go does it.
+package prune
 
 import (
 	"cmp"
@@ -10,49 +11,44 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/packfile"
 )
 
-// PruneOptions says how to prune.
-type PruneOptions struct {
-	// DryRun works out the result and changes nothing.
-	DryRun bool
-	// Repacking, if set, is told what rewriting packs will download, before it starts.
+// Options is explained by sync.PruneOptions.
+type Options struct {
+	DryRun    bool
 	Repacking func(packs, bytes int64)
 }
 
-// PruneResult is what a prune did, or in a dry run would do.
-type PruneResult struct {
-	// BytesFreed is net of what was written again.
-	ObjectsDeleted, BytesFreed int64
-	// PacksRewritten were partly in use, and BytesDownloaded was read from them.
+// Result is explained by sync.PruneResult.
+type Result struct {
+	ObjectsDeleted, BytesFreed      int64
 	PacksRewritten, BytesDownloaded int64
-	// BytesWaiting may still be of use to a running job. The next prune frees them.
-	BytesWaiting int64
-	// The store would not let these go yet.
-	ObjectsLocked, BytesLocked int64
-	// Leftovers counts the unfinished uploads and hidden versions that were removed.
-	Leftovers int64
+	BytesWaiting                    int64
+	ObjectsLocked, BytesLocked      int64
+	Leftovers                       int64
 }
 
-// Prune deletes what no revision uses. It is safe beside backups and other prunes, and works
+// Run deletes what no revision uses. It is safe beside backups and other prunes, and works
 // on a vault that is full. It deletes nothing unless every revision is accounted for.
-func (v *Vault) Prune(ctx context.Context, opt PruneOptions) (PruneResult, error) {
-	needs := jobOptions{writes: backend.Write | backend.Remove, damage: true}
+func Run(ctx context.Context, v *session.Vault, opt Options) (Result, error) {
+	needs := session.Needs{Writes: backend.Write | backend.Remove, Damage: true}
 	if opt.DryRun {
-		needs.writes = 0
+		needs.Writes = 0
 	}
-	var result PruneResult
+	var result Result
 	for {
-		p, err := again(func() (*prune, error) {
-			j, err := v.start(ctx, needs)
+		p, err := session.Again(func() (*round, error) {
+			j, err := v.Start(ctx, needs)
 			if err != nil {
-				return &prune{result: result}, err
+				return &round{result: result}, err
 			}
-			defer j.close()
-			p := &prune{job: j, dryRun: opt.DryRun, repacking: opt.Repacking, result: result}
+			defer j.Close()
+			p := &round{Job: j, dryRun: opt.DryRun, repacking: opt.Repacking, result: result}
 			p.result.BytesWaiting, p.result.ObjectsLocked, p.result.BytesLocked = 0, 0, 0
 			return p, p.run(ctx)
 		})
@@ -63,9 +59,9 @@ func (v *Vault) Prune(ctx context.Context, opt PruneOptions) (PruneResult, error
 	}
 }
 
-// prune is one round: condemn, look who else is there, delete. See docs/reliability.md.
-type prune struct {
-	*job
+// round is one round: condemn, look who else is there, delete. See docs/reliability.md.
+type round struct {
+	*session.Job
 	dryRun    bool
 	repacking func(packs, bytes int64)
 	// forgotten are revisions that a dry run takes to be gone.
@@ -86,10 +82,10 @@ type prune struct {
 	// sawOldKeys is set if the store holds an older version of the key file.
 	sawOldKeys bool
 
-	result PruneResult
+	result Result
 }
 
-func (p *prune) run(ctx context.Context) error {
+func (p *round) run(ctx context.Context) error {
 	if err := p.makePlan(ctx); err != nil {
 		return err
 	}
@@ -115,12 +111,12 @@ func (p *prune) run(ctx context.Context) error {
 	return cmp.Or(p.tidy(ctx, len(d.left) == 0), d.outcome())
 }
 
-func (p *prune) makePlan(ctx context.Context) (err error) {
-	if err := p.checkProof(ctx, p.forgotten); err != nil {
+func (p *round) makePlan(ctx context.Context) (err error) {
+	if err := checkProof(ctx, p.Job, p.forgotten); err != nil {
 		return err
 	}
-	if p.earlier, err = p.condemnations(ctx, p.state); errors.Is(err, ErrDamaged) {
-		return errOvertaken // Another prune has just lifted one.
+	if p.earlier, err = p.Condemnations(ctx, p.State); errors.Is(err, session.ErrDamaged) {
+		return session.ErrOvertaken // Another prune has just lifted one.
 	} else if err != nil {
 		return err
 	}
@@ -128,14 +124,14 @@ func (p *prune) makePlan(ctx context.Context) (err error) {
 	for _, c := range p.earlier {
 		maps.Copy(p.condemned, c.Objects)
 	}
-	if p.marks, err = p.newMarks(ctx); err != nil {
+	if p.marks, err = newMarks(ctx, p.Job); err != nil {
 		return err
 	}
-	rows := slices.DeleteFunc(p.state.Current(), func(r *ledger.Row) bool { return slices.Contains(p.forgotten, r) })
+	rows := slices.DeleteFunc(p.State.Current(), func(r *ledger.Row) bool { return slices.Contains(p.forgotten, r) })
 	if err := p.marks.mark(ctx, rows); err != nil {
 		return err
 	}
-	if p.live, err = p.liveLeases(ctx, p.state); err != nil {
+	if p.live, err = p.liveLeases(ctx, p.State); err != nil {
 		return err
 	}
 	running := p.live
@@ -146,9 +142,9 @@ func (p *prune) makePlan(ctx context.Context) (err error) {
 	return err
 }
 
-func (p *prune) liveLeases(ctx context.Context, s *ledger.State) (live map[string]*ledger.LeaseInfo, err error) {
-	err = p.withRoom(ctx, func() (err error) {
-		live, err = p.ledger.LiveLeases(ctx, s, !p.dryRun)
+func (p *round) liveLeases(ctx context.Context, s *ledger.State) (live map[string]*ledger.LeaseInfo, err error) {
+	err = p.WithRoom(ctx, func() (err error) {
+		live, err = p.Ledger.LiveLeases(ctx, s, !p.dryRun)
 		return err
 	})
 	return live, err
@@ -163,7 +159,7 @@ func mayBeTheirs(leases map[string]*ledger.LeaseInfo, o backend.Object) bool {
 	return false
 }
 
-func (p *prune) estimate(ctx context.Context) error {
+func (p *round) estimate(ctx context.Context) error {
 	for _, d := range p.plan {
 		p.result.ObjectsDeleted++
 		if p.result.BytesFreed += d.Size - d.Keep; d.Keep > 0 {
@@ -178,7 +174,7 @@ func (p *prune) estimate(ctx context.Context) error {
 const smallPlan = 4096
 
 // condemn publishes the plan, so that no backup which starts from now on adopts any of it.
-func (p *prune) condemn(ctx context.Context) error {
+func (p *round) condemn(ctx context.Context) error {
 	if len(p.plan) == 0 {
 		return nil
 	}
@@ -191,7 +187,7 @@ func (p *prune) condemn(ctx context.Context) error {
 	return err
 }
 
-func (p *prune) publishPlan(ctx context.Context, most int) error {
+func (p *round) publishPlan(ctx context.Context, most int) error {
 	if len(p.plan) > most {
 		p.plan, p.partial = p.plan[:most], true
 	}
@@ -199,16 +195,16 @@ func (p *prune) publishPlan(ctx context.Context, most int) error {
 	for _, d := range p.plan {
 		p.own.Objects[ledger.KeyOf(d.Name)] = true
 	}
-	for _, row := range p.state.Rows {
+	for _, row := range p.State.Rows {
 		p.own.Accounted[ledger.KeyOf(row.ID)] = true
 	}
-	return p.withRoom(ctx, func() error { return p.ledger.Condemn(ctx, p.own) })
+	return p.WithRoom(ctx, func() error { return p.Ledger.Condemn(ctx, p.own) })
 }
 
 // look finds the runs that may have missed the condemnation, and marks what they have
 // committed. It reports false if something happened that this round cannot account for.
-func (p *prune) look(ctx context.Context) (alone bool, err error) {
-	first, err := p.ledger.Read(ctx)
+func (p *round) look(ctx context.Context) (alone bool, err error) {
+	first, err := p.Ledger.Read(ctx)
 	if err != nil {
 		return false, err
 	}
@@ -219,7 +215,7 @@ func (p *prune) look(ctx context.Context) (alone bool, err error) {
 	// A run whose lease is gone has committed by now. One listing could miss both its
 	// revision and the record that it was forgotten, so there are two.
 	for range 2 {
-		if p.latest, err = p.ledger.Read(ctx); err != nil {
+		if p.latest, err = p.Ledger.Read(ctx); err != nil {
 			return false, err
 		}
 		if err := p.marks.mark(ctx, p.latest.Current()); err != nil {
@@ -227,19 +223,19 @@ func (p *prune) look(ctx context.Context) (alone bool, err error) {
 		}
 		alone = alone && p.undisturbed(p.latest)
 	}
-	return alone && !forgottenUnseen(p.latest, func(id string) bool { return p.marks.revisions[id] || p.state.Row(id) != nil }), nil
+	return alone && !forgottenUnseen(p.latest, func(id string) bool { return p.marks.revisions[id] || p.State.Row(id) != nil }), nil
 }
 
 // undisturbed reports whether s shows no other prune and no repair that the plan knew nothing of.
-func (p *prune) undisturbed(s *ledger.State) bool {
-	known := p.state.Condemnations
+func (p *round) undisturbed(s *ledger.State) bool {
+	known := p.State.Condemnations
 	if p.own != nil {
 		if known = append(slices.Clip(known), p.own.Name); !slices.Contains(s.Condemnations, p.own.Name) {
 			return false
 		}
 	}
 	return !slices.ContainsFunc(s.Condemnations, func(name string) bool { return !slices.Contains(known, name) }) &&
-		slices.Equal(s.Replacements, p.state.Replacements)
+		slices.Equal(s.Replacements, p.State.Replacements)
 }
 
 // forgottenUnseen reports whether a revision came and went without being looked at. It may have
@@ -249,7 +245,7 @@ func forgottenUnseen(s *ledger.State, seen func(id string) bool) bool {
 }
 
 // ripe returns the test for objects that no running job can still adopt.
-func (p *prune) ripe() func(name string) bool {
+func (p *round) ripe() func(name string) bool {
 	if len(p.live) == 0 {
 		return func(string) bool { return true }
 	}
@@ -268,13 +264,13 @@ func (p *prune) ripe() func(name string) bool {
 }
 
 // closeRecords lifts the condemnations that have served, and leaves one for what must wait.
-func (p *prune) closeRecords(ctx context.Context, d *deletion) error {
+func (p *round) closeRecords(ctx context.Context, d *deletion) error {
 	var lifted []string
 	// A sleeping prune may yet delete what an unconfirmed revision has wrongly adopted.
 	// While its record stands, no backup takes that over.
 	doubt := slices.ContainsFunc(p.latest.Folders(), func(rows []*ledger.Row) bool { return !rows[len(rows)-1].Confirmed })
 	if !p.partial && !doubt {
-		lifted = slices.Clone(p.state.Condemnations)
+		lifted = slices.Clone(p.State.Condemnations)
 	}
 	switch {
 	case p.own == nil:
@@ -282,41 +278,39 @@ func (p *prune) closeRecords(ctx context.Context, d *deletion) error {
 		lifted = append(lifted, p.own.Name)
 	case len(d.needed) == 0:
 		p.own.Leases = append([]string{}, slices.Sorted(maps.Keys(p.live))...)
-		if err := p.withRoom(ctx, func() error { return p.ledger.Await(ctx, p.own) }); err != nil {
+		if err := p.WithRoom(ctx, func() error { return p.Ledger.Await(ctx, p.own) }); err != nil {
 			return err
 		}
 	}
-	return p.ledger.Lift(ctx, p.latest, lifted)
+	return p.Ledger.Lift(ctx, p.latest, lifted)
 }
 
 // tidy removes the small things that have served their purpose.
-func (p *prune) tidy(ctx context.Context, allGone bool) error {
+func (p *round) tidy(ctx context.Context, allGone bool) error {
 	if err := p.sweep(ctx); err != nil {
 		return err
 	}
 	if len(p.live) == 0 && allGone {
 		if !p.partial && len(p.earlier) == 0 {
-			if err := p.ledger.Compact(ctx, p.state, p.marks.parents); err != nil {
+			if err := p.Ledger.Compact(ctx, p.State, p.marks.parents); err != nil {
 				return err
 			}
 		}
 		if p.marks.index.Whole() && p.marks.collector.Whole() {
-			if _, err := ledger.Delete(ctx, p.store, p.state.Damage); err != nil {
+			if _, err := ledger.Delete(ctx, p.Store, p.State.Damage); err != nil {
 				return err
 			}
 		}
 	}
-	if p.keys.HasOlderRecords() || p.sawOldKeys {
-		p.purgeKeys(ctx)
+	if p.Keys.HasOlderRecords() || p.sawOldKeys {
+		p.PurgeKeys(ctx)
 	}
-	p.latest.TrimCache(p.cache)
-	p.pages.Trim(func(id manifest.ID) bool { return p.marks.usedPages[id] })
-	return cmp.Or(p.keepReserve(ctx), p.store.Flush(ctx))
+	p.latest.TrimCache(p.Cache)
+	p.Pages.Trim(func(id manifest.ID) bool { return p.marks.usedPages[id] })
+	return cmp.Or(p.KeepReserve(ctx), p.Store.Flush(ctx))
 }
-
-func isLock(err error) bool { return errors.Is(err, backend.ErrLocked) }
 
 // refusal explains a deletion that the store denied for another reason than a lock.
 func refusal(objects int, why error) error {
-	return hint.With(fmt.Errorf("the store would not delete %s: %w", count(objects, "object"), why), "prune needs credentials that may delete")
+	return hint.With(fmt.Errorf("the store would not delete %s: %w", human.Count(objects, "object"), why), "prune needs credentials that may delete")
 }

@@ -1,4 +1,4 @@
-package sync
+package prune
 
 import (
 	"context"
@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -24,18 +25,18 @@ func keyOf(l backend.Leftover) leftoverKey {
 
 // sweep removes what dead runs left, and hidden versions of objects that are no longer used.
 // It looks, then lists the leases, and removes only what it saw before that: no clock is needed.
-func (p *prune) sweep(ctx context.Context) error {
+func (p *round) sweep(ctx context.Context) error {
 	seen := map[leftoverKey]backend.Leftover{}
-	err := p.store.Sweep(ctx, "", func(l backend.Leftover) bool {
+	err := p.Store.Sweep(ctx, "", func(l backend.Leftover) bool {
 		if _, record := keystore.ParseRecord(l.Name); !l.Unfinished && (record || l.Name == keystore.Name) {
 			p.sawOldKeys = true
-		} else if isOurs(l.Name) || l.Unfinished && !strings.Contains(l.Name, "/"+ownPrefix) {
+		} else if session.IsOurs(l.Name) || l.Unfinished && !strings.Contains(l.Name, "/"+session.OwnPrefix) {
 			seen[keyOf(l)] = l
 		}
 		return false
 	})
 	if errors.Is(err, backend.ErrDenied) {
-		p.opt.warnf("unfinished uploads and hidden versions were not looked for: %w", err)
+		p.Opt.Warnf("unfinished uploads and hidden versions were not looked for: %w", err)
 		return nil
 	}
 	if err != nil || len(seen) == 0 {
@@ -45,14 +46,14 @@ func (p *prune) sweep(ctx context.Context) error {
 		return err
 	}
 	if !p.dryRun {
-		err = p.store.Sweep(ctx, "", func(l backend.Leftover) bool { _, drop := seen[keyOf(l)]; return drop })
+		err = p.Store.Sweep(ctx, "", func(l backend.Leftover) bool { _, drop := seen[keyOf(l)]; return drop })
 	}
 	var refused map[string]error
 	if partial, ok := errors.AsType[*backend.DeleteError](err); ok {
 		refused, err = partial.Failed, nil
 	}
 	for _, l := range seen {
-		if why := refused[l.Name]; isLock(why) {
+		if why := refused[l.Name]; session.IsLock(why) {
 			p.result.ObjectsLocked++
 			p.result.BytesLocked += l.Size
 		} else if why != nil {
@@ -67,8 +68,8 @@ func (p *prune) sweep(ctx context.Context) error {
 
 // keepUseful takes out of seen the uploads that may be running, and the old versions of
 // objects in use: if someone has overwritten or hidden one, that version is the good one.
-func (p *prune) keepUseful(ctx context.Context, seen map[leftoverKey]backend.Leftover) error {
-	now, err := p.ledger.Read(ctx)
+func (p *round) keepUseful(ctx context.Context, seen map[leftoverKey]backend.Leftover) error {
+	now, err := p.Ledger.Read(ctx)
 	if err != nil {
 		return err
 	}
@@ -85,7 +86,7 @@ func (p *prune) keepUseful(ctx context.Context, seen map[leftoverKey]backend.Lef
 			versions[l.Name] = true
 		}
 	}
-	useful, err := p.listPacks(ctx)
+	useful, err := p.ListPacks(ctx)
 	if err != nil {
 		return err
 	}

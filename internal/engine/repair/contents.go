@@ -1,4 +1,4 @@
-package sync
+package repair
 
 import (
 	"cmp"
@@ -10,7 +10,9 @@ import (
 	"slices"
 
 	"github.com/quire-backup/quire/crypt"
-	capture "github.com/quire-backup/quire/internal/engine/backup"
+	"github.com/quire-backup/quire/index"
+	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/engine/verify"
 	"github.com/quire-backup/quire/internal/tree/scan"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -21,21 +23,21 @@ import (
 // healing stores contents again. In the packs layout the pieces keep their ids, and that is
 // all it takes. In the files layout each gets a new object, and a record points to it.
 type healing struct {
-	*repair
-	hold   *hold
+	*mending
+	hold   *session.Hold
 	writer layout.Writer
 	// wanted has the files that are still damaged, by their contents.
-	wanted   map[[32]byte][]Entry
+	wanted   map[[32]byte][]index.Entry
 	replaced ledger.Replacements
 	healed   []string
 }
 
-func (r *repair) healContents(ctx context.Context, h *hold, c *check) error {
-	sink := h.newSink()
-	g := &healing{repair: r, hold: h, wanted: map[[32]byte][]Entry{}, replaced: ledger.Replacements{}}
-	g.writer = h.job.contents.NewWriter(ctx, layout.WriteOptions{Compression: crypt.Zstd, Lease: h.take, Pages: sink})
-	for key, e := range c.casualties {
-		g.wanted[key.sum] = append(g.wanted[key.sum], e)
+func (r *mending) healContents(ctx context.Context, h *session.Hold, c *verify.Check) error {
+	sink := h.NewSink()
+	g := &healing{mending: r, hold: h, wanted: map[[32]byte][]index.Entry{}, replaced: ledger.Replacements{}}
+	g.writer = h.Job.Contents.NewWriter(ctx, layout.WriteOptions{Compression: crypt.Zstd, Lease: h.Take, Pages: sink})
+	for key, e := range c.Casualties {
+		g.wanted[key.Sum] = append(g.wanted[key.Sum], e)
 	}
 	err := g.fromCopy(ctx)
 	for _, dir := range r.places(c) {
@@ -43,17 +45,17 @@ func (r *repair) healContents(ctx context.Context, h *hold, c *check) error {
 			err = g.fromDirectory(ctx, dir)
 		}
 	}
-	if err = cmp.Or(err, g.writer.Close(), sink.Close(), r.store.Flush(ctx)); err != nil {
+	if err = cmp.Or(err, g.writer.Close(), sink.Close(), r.Store.Flush(ctx)); err != nil {
 		return err
 	}
 	if len(g.healed) > 0 {
-		if err := h.check(); err != nil {
+		if err := h.Check(); err != nil {
 			return err
 		}
-		if err := r.ledger.RecordReplacements(ctx, g.replaced); err != nil {
+		if err := r.Ledger.RecordReplacements(ctx, g.replaced); err != nil {
 			return err
 		}
-		if err := h.check(); err != nil { // This machine may have slept since the last check.
+		if err := h.Check(); err != nil { // This machine may have slept since the last check.
 			return err
 		}
 	}
@@ -61,18 +63,18 @@ func (r *repair) healContents(ctx context.Context, h *hold, c *check) error {
 		return nil
 	}
 	// All that an unreadable record of an earlier repair stood for has been healed anew.
-	_, err = ledger.Delete(ctx, r.store, slices.DeleteFunc(slices.Clone(c.state.Replacements), func(name string) bool { return c.health.Unreadable[name] == nil }))
+	_, err = ledger.Delete(ctx, r.Store, slices.DeleteFunc(slices.Clone(c.State.Replacements), func(name string) bool { return c.Health.Unreadable[name] == nil }))
 	return err
 }
 
 // places returns the directories to search.
-func (r *repair) places(c *check) []string {
+func (r *mending) places(c *verify.Check) []string {
 	if len(r.sources) > 0 || r.copy != nil {
 		return r.sources
 	}
 	var origins []string
-	for _, e := range c.casualties {
-		if origin := filepath.FromSlash(string(e.rev.Origin)); filepath.IsAbs(origin) && !slices.Contains(origins, origin) && sameFile(origin, origin) {
+	for _, e := range c.Casualties {
+		if origin := filepath.FromSlash(string(manifest.Behind(e).Revision.Origin)); filepath.IsAbs(origin) && !slices.Contains(origins, origin) && session.SameFile(origin, origin) {
 			origins = append(origins, origin)
 		}
 	}
@@ -85,7 +87,9 @@ func (g *healing) fromCopy(ctx context.Context) error {
 	}
 	for sum, entries := range g.wanted {
 		for _, donor := range entries {
-			if err := g.heal(sum, func(to io.Writer) error { return g.copy.read(ctx, donor.rev, donor.entry, to) }); err != nil {
+			if err := g.heal(sum, func(to io.Writer) error {
+				return g.copy.Read(ctx, manifest.Behind(donor).Revision, manifest.Behind(donor).Entry, to)
+			}); err != nil {
 				return err
 			}
 		}
@@ -94,7 +98,7 @@ func (g *healing) fromCopy(ctx context.Context) error {
 }
 
 func (g *healing) fromDirectory(ctx context.Context, dir string) error {
-	source, err := scan.Open(dir, scan.Options{LeaveOut: g.ownDirs(), TempDir: g.cache.TempDir()})
+	source, err := scan.Open(dir, scan.Options{LeaveOut: g.OwnDirs(), TempDir: g.Cache.TempDir()})
 	if err != nil {
 		return err
 	}
@@ -117,7 +121,7 @@ func (g *healing) fromDirectory(ctx context.Context, dir string) error {
 				_, err = io.Copy(to, io.LimitReader(file, item.Size))
 			}
 			if err != nil {
-				return errors.Join(ErrDamaged, err) // A donor that cannot be read is no donor.
+				return errors.Join(session.ErrDamaged, err) // A donor that cannot be read is no donor.
 			}
 			return nil
 		}
@@ -136,7 +140,7 @@ func (g *healing) heal(sum [32]byte, read func(io.Writer) error) error {
 	for len(g.wanted[sum]) > 0 {
 		casualty := g.wanted[sum][0]
 		// The path is the whole one, as the writer has no folder.
-		e := *casualty.entry
+		e := *manifest.Behind(casualty).Entry
 		e.Path = casualty.Path
 		if err := g.storeAgain(&e, read); objectio.IsDamage(err) || err == nil && e.SHA256 != sum {
 			return nil
@@ -145,7 +149,7 @@ func (g *healing) heal(sum [32]byte, read func(io.Writer) error) error {
 		}
 		if object := e.Content.Object; object.Size != 0 {
 			object.Path = e.Path
-			g.replaced[g.hold.job.health.Replaced.Resolve(casualty.entry.Content.Object).Salt] = object
+			g.replaced[g.hold.Job.Health.Replaced.Resolve(manifest.Behind(casualty).Entry.Content.Object).Salt] = object
 		}
 		g.healed, g.wanted[sum] = append(g.healed, casualty.Path), g.wanted[sum][1:]
 	}
@@ -160,7 +164,7 @@ func (g *healing) storeAgain(e *manifest.Entry, read func(io.Writer) error) erro
 		defer close(done)
 		out.CloseWithError(read(out))
 	}()
-	src, batch := capture.NewStream(in), g.writer.NewBatch()
+	src, batch := layout.NewStream(in), g.writer.NewBatch()
 	err := cmp.Or(batch.Stream(e, src), batch.Finish())
 	objectio.Close(in)
 	src.Close()

@@ -1,4 +1,4 @@
-package sync
+package repair
 
 import (
 	"cmp"
@@ -12,7 +12,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/quire-backup/quire/index"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
@@ -21,8 +23,8 @@ const lostAndFound = "lost+found"
 
 // salvage makes revisions out of the labels of a files vault's objects.
 type salvage struct {
-	*job
-	hold *hold
+	*session.Job
+	hold *session.Hold
 	// used has the salts of the objects that some readable revision names.
 	used map[[16]byte]bool
 	// standing has the folders whose latest revision is a real one and whole, and unharmed
@@ -33,29 +35,29 @@ type salvage struct {
 	newStrays bool
 }
 
-func recoverLabels(ctx context.Context, h *hold, layout *files.Layout, prefix string, problems *tally) (made []Revision, err error) {
+func recoverLabels(ctx context.Context, h *session.Hold, layout *files.Layout, prefix string, problems *session.Tally) (made []index.Revision, err error) {
 	if prefix = strings.Trim(path.Clean("/"+prefix), "/"); !manifest.ValidPath(prefix) {
-		return nil, hint.Errorf(ErrInvalid, "%q is not a path in a vault", prefix)
+		return nil, hint.Errorf(session.ErrInvalid, "%q is not a path in a vault", prefix)
 	}
-	if err := h.need(ctx); err != nil {
+	if err := h.Need(ctx); err != nil {
 		return nil, err
 	}
 	s := &salvage{
-		job: h.job, hold: h, used: map[[16]byte]bool{}, standing: map[string]bool{}, unharmed: map[string]bool{}, strays: map[string]*manifest.Entry{},
+		Job: h.Job, hold: h, used: map[[16]byte]bool{}, standing: map[string]bool{}, unharmed: map[string]bool{}, strays: map[string]*manifest.Entry{},
 	}
 	if err := s.survey(ctx); err != nil {
 		return nil, err
 	}
 	folders, found := map[string][]files.Labelled{}, false
-	m, stop := s.opt.watch()
+	m, stop := s.Opt.Watch()
 	defer stop()
 	err = layout.Labels(ctx, prefix, func(o files.Labelled) error {
 		m.Files.Add(1)
 		if found = true; o.Damage != nil {
-			return problems.add(o.Name, o.Damage)
+			return problems.Add(o.Name, o.Damage)
 		}
 		// What a prune has condemned was forgotten on purpose, and may go at any moment.
-		if folder, _, _ := strings.Cut(o.Label.Path, "/"); !s.unharmed[folder] && !h.condemned.Has(o.Name) {
+		if folder, _, _ := strings.Cut(o.Label.Path, "/"); !s.unharmed[folder] && !h.Condemned.Has(o.Name) {
 			folders[folder] = append(folders[folder], o)
 		}
 		return nil
@@ -81,16 +83,16 @@ func recoverLabels(ctx context.Context, h *hold, layout *files.Layout, prefix st
 
 // survey finds out what the revisions that are left still account for.
 func (s *salvage) survey(ctx context.Context) error {
-	vanished, err := s.vanished(ctx)
+	vanished, err := s.Vanished(ctx)
 	if err != nil {
 		return err
 	}
-	for _, rows := range s.state.Folders() {
-		loaded, err := s.loadAll(ctx, rows)
+	for _, rows := range s.State.Folders() {
+		loaded, err := s.LoadAll(ctx, rows)
 		if err != nil {
 			return err
 		}
-		harmed := !s.state.Begun
+		harmed := !s.State.Begun
 		for _, row := range vanished {
 			harmed = harmed || row.Folder == rows[0].Folder
 		}
@@ -101,7 +103,7 @@ func (s *salvage) survey(ctx context.Context) error {
 					return err
 				}
 			}
-			if harmed = harmed || !whole; latest && whole && (!wasRecovered(l.Revision) || !harmed) {
+			if harmed = harmed || !whole; latest && whole && (!manifest.WasRecovered(l.Revision) || !harmed) {
 				s.standing[string(l.Revision.Folder)], s.unharmed[string(l.Revision.Folder)] = true, !harmed
 			}
 		}
@@ -111,21 +113,21 @@ func (s *salvage) survey(ctx context.Context) error {
 
 func (s *salvage) note(ctx context.Context, rev *manifest.Revision, latest bool) (whole bool, err error) {
 	whole = true
-	all := walk{
-		source: s.pages,
-		lost:   func(*manifest.Revision, *manifest.LostError) error { whole = false; return nil },
-		file: func(_ *manifest.Revision, e *manifest.Entry) error {
-			if latest && rev.Folder == lostAndFound && wasRecovered(rev) {
+	all := session.Walk{
+		Source: s.Pages,
+		Lost:   func(*manifest.Revision, *manifest.LostError) error { whole = false; return nil },
+		File: func(_ *manifest.Revision, e *manifest.Entry) error {
+			if latest && rev.Folder == lostAndFound && manifest.WasRecovered(rev) {
 				s.strays[e.Path] = e
 			}
 			// A revision from an earlier, partial recovery is about to be replaced.
-			if !wasRecovered(rev) {
-				s.used[e.Content.Object.Salt], s.used[s.health.Replaced.Resolve(e.Content.Object).Salt] = true, true
+			if !manifest.WasRecovered(rev) {
+				s.used[e.Content.Object.Salt], s.used[s.Health.Replaced.Resolve(e.Content.Object).Salt] = true, true
 			}
 			return nil
 		},
 	}
-	err = all.revision(ctx, rev)
+	err = all.Revision(ctx, rev)
 	return whole, err
 }
 
@@ -171,25 +173,25 @@ func ancestors(path string) func(yield func(string) bool) {
 }
 
 func (s *salvage) entryFor(path string, o files.Labelled) *manifest.Entry {
-	e := s.ownEntry(path, manifest.File)
+	e := s.OwnEntry(path, manifest.File)
 	e.Mode, e.Size, e.SHA256 = o.Label.Mode&0o777, o.Label.Size, o.Label.SHA256 // The owner is unknown, so setuid must go.
 	e.Mtime = manifest.TimeOf(time.Unix(o.Label.Mtime[0], o.Label.Mtime[1]))
 	e.Content.Object = manifest.Object{Salt: o.Salt, Size: o.Size}
 	return &e
 }
 
-func (s *salvage) commit(ctx context.Context, made []Revision, folder string, entries map[string]*manifest.Entry) (_ []Revision, err error) {
+func (s *salvage) commit(ctx context.Context, made []index.Revision, folder string, entries map[string]*manifest.Entry) (_ []index.Revision, err error) {
 	for _, path := range slices.Collect(maps.Keys(entries)) {
 		for dir := range ancestors(path) {
 			if entries[dir] == nil {
-				e := s.ownEntry(dir, manifest.Directory)
+				e := s.OwnEntry(dir, manifest.Directory)
 				entries[dir] = &e
 			}
 		}
 	}
-	rev := &manifest.Revision{Folder: manifest.Raw(folder), Time: s.tuning.Now(), Message: "recovered from the objects' labels"}
-	sink := s.hold.newSink()
-	tree := s.hold.newTree(sink)
+	rev := &manifest.Revision{Folder: manifest.Raw(folder), Time: s.Tuning.Now(), Message: "recovered from the objects' labels"}
+	sink := s.hold.NewSink()
+	tree := s.hold.NewTree(sink)
 	for _, path := range slices.SortedFunc(maps.Keys(entries), manifest.Compare) {
 		if rev.Totals.Count(entries[path]); err == nil {
 			err = tree.Add(ctx, entries[path])
@@ -199,10 +201,10 @@ func (s *salvage) commit(ctx context.Context, made []Revision, folder string, en
 		rev.Entries, err = tree.Finish(ctx)
 	}
 	if err = cmp.Or(err, sink.Close()); err == nil {
-		err = s.hold.commit(rev)
+		err = s.hold.Commit(rev)
 	}
 	if err != nil {
 		return made, err
 	}
-	return append(made, revisionOf(rev)), nil
+	return append(made, manifest.DescribeRevision(rev)), nil
 }

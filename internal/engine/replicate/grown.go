@@ -1,4 +1,4 @@
-package sync
+package replicate
 
 import (
 	"bytes"
@@ -9,6 +9,7 @@ import (
 	"io"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
@@ -19,17 +20,17 @@ func (c *copying) checkExtends(ctx context.Context, name string) error {
 	if size == 0 {
 		return nil
 	}
-	differs := fmt.Errorf("%w: it differs from its copy, which was kept", ErrDamaged)
+	differs := fmt.Errorf("%w: it differs from its copy, which was kept", session.ErrDamaged)
 	if c.blind {
 		return differs
 	}
-	theirs, err := hashStart(ctx, c.target.store, name, size)
+	theirs, err := hashStart(ctx, c.target.Store, name, size)
 	if errors.Is(err, objectio.ErrMissing) {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	ours, err := hashStart(ctx, c.source.store, name, size)
+	ours, err := hashStart(ctx, c.source.Store, name, size)
 	if err == nil && !bytes.Equal(ours, theirs) {
 		return differs
 	}

@@ -1,4 +1,4 @@
-package sync
+package replicate
 
 import (
 	"bytes"
@@ -9,6 +9,7 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/lastseen"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -21,21 +22,21 @@ type keyPlan struct {
 }
 
 func (c *copying) compareKeys(ctx context.Context) (keyPlan, error) {
-	from, err := keystore.TakeSurvey(ctx, c.source.store)
+	from, err := keystore.TakeSurvey(ctx, c.source.Store)
 	switch {
 	case err != nil:
 		return keyPlan{}, err
 	case errors.Is(from.Stored.Fault, errors.ErrUnsupported):
 		return keyPlan{}, from.Stored.Fault
 	case from.ID() == "" && from.Stored.Missing():
-		return keyPlan{}, c.source.explainAbsence(ctx)
+		return keyPlan{}, c.source.ExplainAbsence(ctx)
 	case from.ID() == "":
-		return keyPlan{}, fmt.Errorf("%s: %s: %w", c.source.opt.name(), keystore.Name, from.Stored.Fault)
+		return keyPlan{}, fmt.Errorf("%s: %s: %w", c.source.Opt.Name(), keystore.Name, from.Stored.Fault)
 	case len(from.Newest().File.Requires) > 0:
-		return keyPlan{}, fmt.Errorf("%w: %s requires features that this version lacks", errors.ErrUnsupported, c.source.opt.name())
+		return keyPlan{}, fmt.Errorf("%w: %s requires features that this version lacks", errors.ErrUnsupported, c.source.Opt.Name())
 	}
 	if from.Spare == nil {
-		_ = c.problems.add(keystore.Name, c.source.toRecover(fmt.Errorf("%w: the source's key file and its spare do not agree", ErrDamaged))) // Damage never stops a job.
+		_ = c.problems.Add(keystore.Name, c.source.ToRecover(fmt.Errorf("%w: the source's key file and its spare do not agree", session.ErrDamaged))) // Damage never stops a job.
 	}
 	plan := keyPlan{id: from.ID()}
 	if c.blind {
@@ -47,11 +48,11 @@ func (c *copying) compareKeys(ctx context.Context) (keyPlan, error) {
 }
 
 func (c *copying) differentVault() error {
-	return hint.With(fmt.Errorf("%s holds a different vault from %s", c.target.opt.name(), c.source.opt.name()), "copy to an empty location, or to an earlier copy")
+	return hint.With(fmt.Errorf("%s holds a different vault from %s", c.target.Opt.Name(), c.source.Opt.Name()), "copy to an empty location, or to an earlier copy")
 }
 
 func (c *copying) keysFor(ctx context.Context, from keystore.Survey) ([]keystore.Copy, error) {
-	to, err := keystore.TakeSurvey(ctx, c.target.store)
+	to, err := keystore.TakeSurvey(ctx, c.target.Store)
 	if err != nil {
 		return nil, err
 	}
@@ -71,14 +72,14 @@ func (c *copying) keysFor(ctx context.Context, from keystore.Survey) ([]keystore
 	case from.Spare == nil || to.Spare != nil && bytes.Equal(ours.Text, theirs.Text):
 		return nil, nil
 	case theirs.File.Serial > ours.File.Serial:
-		c.target.opt.warnf("%s has a newer key file than %s, and keeps it", c.target.opt.name(), c.source.opt.name())
+		c.target.Opt.Warnf("%s has a newer key file than %s, and keeps it", c.target.Opt.Name(), c.source.Opt.Name())
 		return nil, nil
 	case theirs.File.Serial == ours.File.Serial && to.Spare != nil:
-		return nil, hint.With(fmt.Errorf("the keys of %s and of %s were changed apart from each other", c.source.opt.name(), c.target.opt.name()),
-			"to give the copy the source's keys: quire key export %s | quire key import %s", c.source.opt.argument(), c.target.opt.argument())
+		return nil, hint.With(fmt.Errorf("the keys of %s and of %s were changed apart from each other", c.source.Opt.Name(), c.target.Opt.Name()),
+			"to give the copy the source's keys: quire key export %s | quire key import %s", c.source.Opt.Argument(), c.target.Opt.Argument())
 	case theirs.File.Serial < ours.File.Serial:
-		c.target.opt.warn(hint.With(fmt.Errorf("%s keeps its older key file as a record, which the older passphrases open", c.target.opt.name()),
-			"remove it with: quire prune %s", c.target.opt.argument()))
+		c.target.Opt.Warning(hint.With(fmt.Errorf("%s keeps its older key file as a record, which the older passphrases open", c.target.Opt.Name()),
+			"remove it with: quire prune %s", c.target.Opt.Argument()))
 	}
 	return toSend(from), nil
 }
@@ -87,7 +88,7 @@ func (c *copying) keysFor(ctx context.Context, from keystore.Survey) ([]keystore
 // If the change was a rekey, the target could not open what was stored after it.
 func (c *copying) withholdKeys() {
 	c.keysWithheld = true
-	c.target.opt.warn(c.source.toRecover(fmt.Errorf("nothing is copied until the newer key file of %s can go first", c.source.opt.name())))
+	c.target.Opt.Warning(c.source.ToRecover(fmt.Errorf("nothing is copied until the newer key file of %s can go first", c.source.Opt.Name())))
 }
 
 // toSend is the newest record and then the key file. An older record would let an old passphrase in.
@@ -106,22 +107,22 @@ func (c *copying) checkFresh(ctx context.Context) error {
 	if same, _, err := c.compareBeginnings(ctx); err != nil || same {
 		return err
 	}
-	if err := c.target.opt.checkVacant(ctx, c.target.store); err != nil {
+	if err := c.target.Opt.CheckVacant(ctx, c.target.Store); err != nil {
 		return err
 	}
-	if c.restart || c.target.formerVault() == nil {
+	if c.restart || c.target.FormerVault() == nil {
 		return nil
 	}
-	return hint.With(c.target.explainAbsence(ctx), "is the disk mounted? To start the copy again there, add --restart")
+	return hint.With(c.target.ExplainAbsence(ctx), "is the disk mounted? To start the copy again there, add --restart")
 }
 
 // compareBeginnings holds the marker that each vault starts with against the other's.
 func (c *copying) compareBeginnings(ctx context.Context) (same, targetHasOne bool, err error) {
-	ours, err := list(ctx, c.source.store, ledger.BeginPrefix)
+	ours, err := list(ctx, c.source.Store, ledger.BeginPrefix)
 	if err != nil {
 		return false, false, err
 	}
-	theirs, err := list(ctx, c.target.store, ledger.BeginPrefix)
+	theirs, err := list(ctx, c.target.Store, ledger.BeginPrefix)
 	for _, o := range theirs {
 		same = same || slices.ContainsFunc(ours, func(own backend.Object) bool { return own.Name == o.Name })
 	}
@@ -137,7 +138,7 @@ func (c *copying) keysForBlind(ctx context.Context, from keystore.Survey) ([]key
 	if begun && !same {
 		return nil, c.differentVault()
 	}
-	sent, err := keystore.Records(ctx, c.target.store)
+	sent, err := keystore.Records(ctx, c.target.Store)
 	if len(sent) > 0 && from.Spare == nil && from.Newest().File.Serial > sent[0].Serial {
 		c.withholdKeys()
 	}
@@ -151,7 +152,7 @@ func (c *copying) keysForBlind(ctx context.Context, from keystore.Survey) ([]key
 
 func (c *copying) sendKeys(ctx context.Context, plan keyPlan) error {
 	if len(plan.copies) > 0 {
-		markers, err := list(ctx, c.source.store, ledger.BeginPrefix)
+		markers, err := list(ctx, c.source.Store, ledger.BeginPrefix)
 		if err != nil {
 			return err
 		}
@@ -163,17 +164,17 @@ func (c *copying) sendKeys(ctx context.Context, plan keyPlan) error {
 		if c.count(int64(len(key.Text))); c.dryRun {
 			continue
 		}
-		if there, err := list(ctx, c.target.store, key.Name); err != nil {
+		if there, err := list(ctx, c.target.Store, key.Name); err != nil {
 			return err
 		} else if len(there) > 0 && key.Text == nil {
 			continue
 		}
-		if err := c.target.store.Put(ctx, key.Name, key.Text, backend.PutOptions{Durable: true}); err != nil {
+		if err := c.target.Store.Put(ctx, key.Name, key.Text, backend.PutOptions{Durable: true}); err != nil {
 			return err
 		}
 	}
 	if !c.dryRun {
-		c.target.remember(c.target.placeMemory(), func(m *lastseen.Vault) { m.ID, m.Seen = plan.id, c.target.tuning.Now() })
+		c.target.Remember(c.target.PlaceMemory(), func(m *lastseen.Vault) { m.ID, m.Seen = plan.id, c.target.Tuning.Now() })
 	}
 	return nil
 }

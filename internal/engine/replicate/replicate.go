@@ -1,4 +1,5 @@
-package sync
+// Package replicate copies a vault to a second location, without its keys.
+package replicate
 
 import (
 	"cmp"
@@ -13,6 +14,7 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/bufpool"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -20,71 +22,68 @@ import (
 	"github.com/quire-backup/quire/internal/vault/packfile"
 )
 
-// CopyOptions says how to copy. The fields are those of Options.
-type CopyOptions struct {
-	// From and To name the two vaults, as Options.Location does.
+// Options is explained by sync.CopyOptions.
+type Options struct {
 	From, To string
 	StateDir string
-	// Restart lets the target be empty although this machine has seen a vault there.
-	Restart bool
-	DryRun  bool
-
-	Progress func(Progress)
+	Restart  bool
+	DryRun   bool
+	Progress func(session.Progress)
 	Problem  func(object string, err error)
 	Warn     func(error)
 }
 
-// CopyResult counts what was, or in a dry run would be, sent.
-type CopyResult struct {
+// Result is explained by sync.CopyResult.
+type Result struct {
 	Objects, Bytes, Revisions int64
 }
 
-// Copy sends to a second location what it lacks of a vault. It needs no passphrase, and
+// Run sends to a second location what it lacks of a vault. It needs no passphrase, and
 // deletes nothing. Revisions go last, so the target is a usable vault at every moment.
-func Copy(ctx context.Context, from, to backend.Backend, opt CopyOptions) (CopyResult, error) {
-	source, err := newVault(ctx, from, Options{Location: opt.From, StateDir: opt.StateDir})
+func Run(ctx context.Context, from, to backend.Backend, opt Options) (Result, error) {
+	source, err := session.New(ctx, from, session.Options{Location: opt.From, StateDir: opt.StateDir})
 	if err != nil {
-		return CopyResult{}, err
+		return Result{}, err
 	}
-	c := &copying{source: source, dryRun: opt.DryRun, restart: opt.Restart, target: &Vault{
-		store: &store{Backend: to}, limiter: inflight.NewLimiter(), tuning: source.tuning,
-		opt: &settings{Options: Options{Location: opt.To, StateDir: opt.StateDir, Progress: opt.Progress, Problem: opt.Problem, Warn: opt.Warn}},
+	c := &copying{source: source, dryRun: opt.DryRun, restart: opt.Restart, target: &session.Vault{
+		Store: &session.Store{Backend: to}, Limiter: inflight.NewLimiter(), Tuning: source.Tuning,
+		Opt: &session.Settings{Options: session.Options{Location: opt.To, StateDir: opt.StateDir, Progress: opt.Progress, Problem: opt.Problem, Warn: opt.Warn}},
 	}}
-	if c.blind = c.target.store.allows(backend.Read|backend.Write) != nil; c.blind {
-		if err := c.target.store.allows(backend.Replicate); err != nil {
-			return CopyResult{}, err
+	if c.blind = c.target.Store.Allows(backend.Read|backend.Write) != nil; c.blind {
+		if err := c.target.Store.Allows(backend.Replicate); err != nil {
+			return Result{}, err
 		}
 	}
-	c.problems = c.target.newTally()
-	c.problems.suspect = source.opt
+	c.problems = c.target.NewTally()
+	c.problems.Suspect = source.Opt
 	keys, err := c.compareKeys(ctx)
 	if err != nil {
-		return CopyResult{}, err
+		return Result{}, err
 	}
 	if c.keysWithheld {
-		return CopyResult{}, c.problems.result("copied")
+		return Result{}, c.problems.Result("copied")
 	}
 	var stop func()
-	c.meter, stop = c.target.opt.watch()
+	c.meter, stop = c.target.Opt.Watch()
 	defer stop()
 	if err := c.sendKeys(ctx, keys); err != nil {
 		return c.result, err
 	}
-	if _, err := again(func() (struct{}, error) { return struct{}{}, c.run(ctx) }); err != nil {
+	if _, err := session.Again(func() (struct{}, error) { return struct{}{}, c.run(ctx) }); err != nil {
 		return c.result, err
 	}
-	return c.result, c.problems.result("copied")
+	return c.result, c.problems.Result("copied")
 }
 
 type copying struct {
-	source, target  *Vault
+	source, target  *session.Vault
 	dryRun, restart bool
 	// blind is a target that can only be sent to.
 	blind bool
 	// keysWithheld is set if the target may lack keys that the source's revisions need.
 	keysWithheld bool
-	problems     *tally
-	meter        *meter
+	problems     *session.Tally
+	meter        *session.Meter
 	// has is the size of each of the target's objects, and log is its ledger.
 	has map[ledger.Key]int64
 	log []backend.Object
@@ -92,7 +91,7 @@ type copying struct {
 	shorter map[string]int64
 
 	mu     sync.Mutex
-	result CopyResult
+	result Result
 }
 
 func list(ctx context.Context, b backend.Backend, prefix string) (objects []backend.Object, err error) {
@@ -108,7 +107,7 @@ func list(ctx context.Context, b backend.Backend, prefix string) (objects []back
 func (c *copying) run(ctx context.Context) (err error) {
 	var lease *ledger.Lease
 	if !c.dryRun && !c.blind {
-		if lease, err = ledger.TakeLease(ctx, c.target.store, func(string) []byte { return nil }); err != nil {
+		if lease, err = ledger.TakeLease(ctx, c.target.Store, func(string) []byte { return nil }); err != nil {
 			return err
 		}
 		defer lease.Release(ctx)
@@ -123,10 +122,10 @@ func (c *copying) run(ctx context.Context) (err error) {
 		return err
 	}
 	// Packs are listed until no new one turns up, since a prune of the source moves blocks.
-	for prefix, round := "", 0; ; prefix, round = ownPrefix, round+1 {
+	for prefix, round := "", 0; ; prefix, round = session.OwnPrefix, round+1 {
 		if sent, err := c.sendData(ctx, prefix); err != nil {
 			return err
-		} else if round > 0 && sent == 0 || round == overtakenAttempts {
+		} else if round > 0 && sent == 0 || round == session.OvertakenAttempts {
 			break
 		}
 	}
@@ -141,14 +140,14 @@ func (c *copying) run(ctx context.Context) (err error) {
 }
 
 // lagging reports whether something could not be fetched yet. All that would name it must wait.
-func (c *copying) lagging() bool { return c.problems.unreachable != nil || c.problems.archived > 0 }
+func (c *copying) lagging() bool { return c.problems.Unreachable != nil || c.problems.Archived > 0 }
 
 // listSource lists the ledger until it shows the same revisions twice. One listing may show
 // a revision without its parent, or miss both a revision and the record of its forgetting.
 func (c *copying) listSource(ctx context.Context) ([]backend.Object, error) {
 	var last map[string]bool
-	for range 2 * overtakenAttempts {
-		log, err := list(ctx, c.source.store, ledger.Prefix)
+	for range 2 * session.OvertakenAttempts {
+		log, err := list(ctx, c.source.Store, ledger.Prefix)
 		names := map[string]bool{}
 		for _, o := range log {
 			if ledger.Phase(o.Name) > 0 {
@@ -160,16 +159,16 @@ func (c *copying) listSource(ctx context.Context) ([]backend.Object, error) {
 		}
 		last = names
 	}
-	return nil, errOvertaken
+	return nil, session.ErrOvertaken
 }
 
 func (c *copying) listTarget(ctx context.Context) (err error) {
 	// The ledger comes first: once a prune's record is gone, so is all that it deleted.
-	if c.log, err = list(ctx, c.target.store, ledger.Prefix); err != nil {
+	if c.log, err = list(ctx, c.target.Store, ledger.Prefix); err != nil {
 		return err
 	}
 	c.has, c.shorter = map[ledger.Key]int64{}, map[string]int64{}
-	for object, err := range c.target.store.List(ctx, "") {
+	for object, err := range c.target.Store.List(ctx, "") {
 		if err != nil {
 			return err
 		}
@@ -183,7 +182,7 @@ func (c *copying) lacks(o backend.Object) bool {
 	key := ledger.KeyOf(o.Name)
 	size, there := c.has[key]
 	if there && size > o.Size {
-		_ = c.problems.add(o.Name, fmt.Errorf("%w: it is shorter than its copy, which was kept", ErrDamaged)) // Damage never stops a job.
+		_ = c.problems.Add(o.Name, fmt.Errorf("%w: it is shorter than its copy, which was kept", session.ErrDamaged)) // Damage never stops a job.
 	}
 	if there && size < o.Size {
 		c.shorter[o.Name] = size
@@ -198,11 +197,11 @@ func isContents(name string) bool {
 
 func (c *copying) sendData(ctx context.Context, prefix string) (int, error) {
 	var objects []backend.Object
-	for o, err := range c.source.store.List(ctx, prefix) {
+	for o, err := range c.source.Store.List(ctx, prefix) {
 		if err != nil {
 			return 0, err
 		}
-		if (isContents(o.Name) || strings.HasPrefix(o.Name, packfile.IndexPrefix) || o.Name == reserveName) && c.lacks(o) {
+		if (isContents(o.Name) || strings.HasPrefix(o.Name, packfile.IndexPrefix) || o.Name == session.ReserveName) && c.lacks(o) {
 			objects = append(objects, o)
 		}
 	}
@@ -250,7 +249,7 @@ func (c *copying) sendLedger(ctx context.Context, lease *ledger.Lease, before, a
 		}
 		if phase == 1 && lease != nil {
 			if intact, err := lease.Intact(ctx); err != nil || !intact {
-				return cmp.Or(err, errOvertaken)
+				return cmp.Or(err, session.ErrOvertaken)
 			}
 		}
 	}
@@ -265,14 +264,14 @@ func (c *copying) checkNoPrune(ctx context.Context, lease *ledger.Lease) error {
 	}
 	switch unfinished, recent := ledger.UnfinishedPrune(c.log); {
 	case recent:
-		return hint.With(fmt.Errorf("a prune of %s is under way, so the new revisions were not sent", c.target.opt.name()),
+		return hint.With(fmt.Errorf("a prune of %s is under way, so the new revisions were not sent", c.target.Opt.Name()),
 			"copy again when it has ended; if it was interrupted, run it again first")
 	case unfinished:
-		c.target.opt.warn(hint.With(fmt.Errorf("a prune of %s has not finished, and may delete what the new revisions need", c.target.opt.name()),
+		c.target.Opt.Warning(hint.With(fmt.Errorf("a prune of %s has not finished, and may delete what the new revisions need", c.target.Opt.Name()),
 			"if it is still running, copy again when it has ended"))
 	}
 	if intact, err := lease.Intact(ctx); err != nil || !intact {
-		return cmp.Or(err, errOvertaken)
+		return cmp.Or(err, session.ErrOvertaken)
 	}
 	return nil
 }
@@ -281,33 +280,33 @@ func (c *copying) checkNoPrune(ctx context.Context, lease *ledger.Lease) error {
 // copy takes an object of the right size to be whole.
 func (c *copying) send(ctx context.Context, objects []backend.Object) error {
 	for _, o := range objects {
-		c.meter.totalFiles.Add(1)
-		c.meter.totalBytes.Add(o.Size)
+		c.meter.TotalFiles.Add(1)
+		c.meter.TotalBytes.Add(o.Size)
 	}
-	uploads := objectio.NewUploader(ctx, c.target.store, c.target.limiter)
-	err := inflight.Each(ctx, c.source.limiter, objects, func(ctx context.Context, _ int, o backend.Object) (err error) {
+	uploads := objectio.NewUploader(ctx, c.target.Store, c.target.Limiter)
+	err := inflight.Each(ctx, c.source.Limiter, objects, func(ctx context.Context, _ int, o backend.Object) (err error) {
 		if err = c.checkExtends(ctx, o.Name); err == nil && !c.dryRun {
 			err = c.sendOne(ctx, uploads, o)
 		}
-		_, unreachable := errors.AsType[unreachableError](err)
+		_, unreachable := errors.AsType[session.UnreachableError](err)
 		switch {
 		case errors.Is(err, objectio.ErrMissing) && ledger.Phase(o.Name) == 1:
-			return errOvertaken // What follows a revision needs it, or the record that it was forgotten.
+			return session.ErrOvertaken // What follows a revision needs it, or the record that it was forgotten.
 		case errors.Is(err, objectio.ErrMissing): // It was pruned or forgotten since the listing.
 			return nil
 		case unreachable || objectio.IsDamage(err) || errors.Is(err, backend.ErrArchived):
-			return c.problems.add(o.Name, err)
+			return c.problems.Add(o.Name, err)
 		case err != nil:
 			return err
 		}
-		c.problems.succeeded()
+		c.problems.Succeeded()
 		c.count(o.Size)
 		return nil
 	})
 	if err = cmp.Or(uploads.Wait(), err); err != nil || c.dryRun {
 		return err
 	}
-	return c.target.store.Flush(ctx)
+	return c.target.Store.Flush(ctx)
 }
 
 func (c *copying) count(size int64) {
@@ -321,9 +320,9 @@ func (c *copying) count(size int64) {
 func (c *copying) sendOne(ctx context.Context, uploads *objectio.Uploader, o backend.Object) error {
 	opt := backend.PutOptions{Durable: true, Contents: isContents(o.Name)}
 	if o.Size == 0 {
-		return c.target.store.Put(ctx, o.Name, nil, opt)
+		return c.target.Store.Put(ctx, o.Name, nil, opt)
 	}
-	body, err := objectio.Open(ctx, c.source.store, o.Name, 0, -1)
+	body, err := objectio.Open(ctx, c.source.Store, o.Name, 0, -1)
 	if err != nil {
 		return err
 	}

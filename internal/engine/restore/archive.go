@@ -1,4 +1,4 @@
-package sync
+package restore
 
 import (
 	"context"
@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"github.com/quire-backup/quire/internal/base/hint"
-	tarstream "github.com/quire-backup/quire/internal/engine/restore"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/tree/extract"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -20,34 +20,29 @@ const (
 	archiveBatchesAhead = 6
 )
 
-// Archive writes to w, as a PAX tar stream, what Restore would write to a directory.
-// To, InPlace, Overwrite and Delete do not apply, and Done gets the names of the members.
-//
-// A file of up to 8 MiB that cannot be read is reported and left out. A larger one is
-// already on its way by then, so the stream stops short of its end. After any failure the
-// stream ends in a way that tar takes for an error.
-func (v *Vault) Archive(ctx context.Context, w io.Writer, opt RestoreOptions) (RestoreResult, error) {
+// Archive writes to w, as a PAX tar stream, what Run would write to a directory.
+func Archive(ctx context.Context, v *session.Vault, w io.Writer, opt Options) (Result, error) {
 	if opt.To != "" || opt.InPlace || opt.Overwrite || opt.Delete {
-		return RestoreResult{}, hint.Errorf(ErrInvalid, "a tar stream has no directory to write to, overwrite or delete from")
+		return Result{}, hint.Errorf(session.ErrInvalid, "a tar stream has no directory to write to, overwrite or delete from")
 	}
-	r, err := v.startRestore(ctx, opt)
+	r, err := startRestore(ctx, v, opt)
 	if err != nil {
-		return RestoreResult{}, err
+		return Result{}, err
 	}
 	defer r.close()
 	if _, err := r.destinations(); err != nil {
-		return RestoreResult{}, err
+		return Result{}, err
 	}
 	if opt.DryRun {
 		w = io.Discard
 	}
-	out := tarstream.NewWriter(w, func(bytes int64) { r.meter.Bytes.Add(bytes) })
+	out := newTarWriter(w, func(bytes int64) { r.meter.Bytes.Add(bytes) })
 	for i := 0; i < len(r.trees) && err == nil; i++ {
-		a := &archiver{restore: r, tree: r.trees[i], out: out, groups: map[string]*member{}}
-		err = a.run(ctx)
+		a := &archiver{run: r, tree: r.trees[i], out: out, groups: map[string]*member{}}
+		err = a.writeTree(ctx)
 	}
 	if err == nil {
-		err = r.problems.result("restored")
+		err = r.problems.Result("restored")
 	}
 	if err != nil {
 		out.Abort()
@@ -58,9 +53,9 @@ func (v *Vault) Archive(ctx context.Context, w io.Writer, opt RestoreOptions) (R
 
 // archiver writes one tree.
 type archiver struct {
-	*restore
+	*run
 	tree *selection
-	out  *tarstream.Writer
+	out  *tarWriter
 	// groups has the member that carries each group of hard links.
 	groups map[string]*member
 }
@@ -80,7 +75,7 @@ type memberBatch struct {
 	contents layout.Fetched
 }
 
-func (a *archiver) run(ctx context.Context) error {
+func (a *archiver) writeTree(ctx context.Context) error {
 	var waiting []*memberBatch
 	defer func() {
 		for _, b := range waiting {
@@ -99,7 +94,7 @@ func (a *archiver) run(ctx context.Context) error {
 		filling.contents = a.tree.reader.Fetch(ctx, filling.files)
 		waiting, filling = append(waiting, filling), new(memberBatch)
 	}
-	for e, err := range depthFirst(a.tree.entries(ctx), a.tree.top.entry.Path) {
+	for e, err := range depthFirst(a.tree.entries(ctx), a.tree.root) {
 		if e == nil {
 			return err
 		}
@@ -163,10 +158,10 @@ func (a *archiver) writeBatch(ctx context.Context, b *memberBatch) error {
 }
 
 func (a *archiver) nameInStream(m *member) string {
-	if root := a.tree.top.entry.Path; root != "" {
+	if root := a.tree.root; root != "" {
 		return a.tree.name() + m.Path[len(root):]
 	}
-	return fullPath(a.tree.top.rev, m.Path)
+	return manifest.FullPath(a.tree.rev, m.Path)
 }
 
 // depthFirst holds each directory back until just before what lies in it. Tar sets a

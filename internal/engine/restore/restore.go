@@ -1,4 +1,5 @@
-package sync
+// Package restore writes revisions out, to a directory or as a tar stream.
+package restore
 
 import (
 	"context"
@@ -10,90 +11,80 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/quire-backup/quire/index"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/tree/extract"
 	"github.com/quire-backup/quire/internal/tree/syscalls"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
-// RestoreOptions says what to restore, and where.
-type RestoreOptions struct {
-	// Paths are what to restore; none is every folder.
-	Paths []string
-	// At is the moment; "" is the latest.
-	At string
-	// Exclude and Include are patterns in gitignore syntax, relative to the folder.
+// Options is explained by sync.RestoreOptions.
+type Options struct {
+	Paths            []string
+	At               string
 	Exclude, Include []string
-
-	// To is the directory in which each path arrives under its last element.
-	To string
-	// InPlace, instead of To, writes to the original paths.
-	InPlace bool
-	// Overwrite replaces what exists and differs. Without it that is kept and reported.
-	Overwrite bool
-	// Delete removes what the revision does not have, except what the backup left out
-	// or could not read.
-	Delete bool
-	DryRun bool
-	// Done, if set, is told of each path on disk that was, or in a dry run would be,
-	// written or deleted. No two calls overlap.
-	Done func(path string, deleted bool)
+	To               string
+	InPlace          bool
+	Overwrite        bool
+	Delete           bool
+	DryRun           bool
+	Done             func(path string, deleted bool)
 }
 
-// RestoreResult counts files, which are everything but directories.
-type RestoreResult struct {
-	// FilesUnchanged were there already, and FilesKept were left although they differ.
+// Result is explained by sync.RestoreResult.
+type Result struct {
 	FilesRestored, FilesUnchanged, FilesKept, FilesDeleted, FilesFailed int64
 	BytesRestored                                                       int64
 }
 
-// Restore writes files out exactly as they were backed up. A file appears under its name
+// Run writes files out exactly as they were backed up. A file appears under its name
 // only once it is whole and checked, so an interrupted restore can simply be run again.
-func (v *Vault) Restore(ctx context.Context, opt RestoreOptions) (RestoreResult, error) {
+func Run(ctx context.Context, v *session.Vault, opt Options) (Result, error) {
 	if opt.InPlace == (opt.To != "") {
-		return RestoreResult{}, hint.Errorf(ErrInvalid, "a restore goes either to a directory or in place")
+		return Result{}, hint.Errorf(session.ErrInvalid, "a restore goes either to a directory or in place")
 	}
-	r, err := v.startRestore(ctx, opt)
+	r, err := startRestore(ctx, v, opt)
 	if err != nil {
-		return RestoreResult{}, err
+		return Result{}, err
 	}
 	defer r.close()
 	dests, err := r.destinations()
 	if err != nil {
-		return RestoreResult{}, err
+		return Result{}, err
 	}
 	for i, tree := range r.trees {
 		if err := r.write(ctx, tree, dests[i]); err != nil {
 			return r.result, err
 		}
 	}
-	err = r.problems.result("restored")
-	if r.result.FilesKept > 0 && errors.Is(err, ErrIncomplete) && !opt.Overwrite {
+	err = r.problems.Result("restored")
+	if r.result.FilesKept > 0 && errors.Is(err, session.ErrIncomplete) && !opt.Overwrite {
 		err = hint.With(err, "add --overwrite to replace what differs")
 	}
 	return r.result, err
 }
 
-// restore is one run of Restore or of Archive.
-type restore struct {
-	*job
-	asked    RestoreOptions
+// run is one run of Restore or of Archive.
+type run struct {
+	*session.Job
+	asked    Options
 	trees    []*selection
-	problems *tally
-	meter    *meter
+	problems *session.Tally
+	meter    *session.Meter
 	stop     func()
 
 	mu     sync.Mutex
-	result RestoreResult
+	result Result
 }
 
-func (v *Vault) startRestore(ctx context.Context, opt RestoreOptions) (*restore, error) {
-	j, err := v.start(ctx, jobOptions{})
+func startRestore(ctx context.Context, v *session.Vault, opt Options) (*run, error) {
+	j, err := v.Start(ctx, session.Needs{})
 	if err != nil {
 		return nil, err
 	}
-	r := &restore{job: j, asked: opt, problems: v.newTally()}
-	r.meter, r.stop = v.opt.watch()
+	r := &run{Job: j, asked: opt, problems: v.NewTally()}
+	r.meter, r.stop = v.Opt.Watch()
 	if err := r.selectTrees(ctx); err != nil {
 		r.close()
 		return nil, err
@@ -101,16 +92,16 @@ func (v *Vault) startRestore(ctx context.Context, opt RestoreOptions) (*restore,
 	return r, nil
 }
 
-func (r *restore) close() {
+func (r *run) close() {
 	for _, tree := range r.trees {
 		tree.reader.Close()
 	}
 	r.stop()
-	r.job.close()
+	r.Job.Close()
 }
 
 // destinations says where each tree goes, before any of them is written.
-func (r *restore) destinations() (dests []string, err error) {
+func (r *run) destinations() (dests []string, err error) {
 	taken := map[string]string{}
 	for _, tree := range r.trees {
 		dest := filepath.Join(r.asked.To, tree.name())
@@ -130,15 +121,15 @@ func (r *restore) destinations() (dests []string, err error) {
 	return dests, nil
 }
 
-func originalPath(top Entry) (string, error) {
-	dest := filepath.FromSlash(string(top.rev.Origin))
+func originalPath(top index.Entry) (string, error) {
+	dest := filepath.FromSlash(string(manifest.Behind(top).Revision.Origin))
 	if !filepath.IsAbs(dest) {
 		return "", hint.With(fmt.Errorf("%s has no original path on this system", top.Path), "restore it with --to DIR")
 	}
-	if top.entry.Path == "" {
+	if manifest.Behind(top).Entry.Path == "" {
 		return dest, nil
 	}
-	for i, name := range strings.Split(top.entry.Path, "/") {
+	for i, name := range strings.Split(manifest.Behind(top).Entry.Path, "/") {
 		// The folder itself was followed by the backup too. A link below it leads elsewhere.
 		if info, err := os.Lstat(dest); i > 0 && err == nil && info.Mode()&(fs.ModeSymlink|fs.ModeIrregular) != 0 {
 			return "", hint.With(fmt.Errorf("%s was a directory and is a link now", dest), "restore that directory with --overwrite, or use --to DIR")
@@ -151,20 +142,20 @@ func originalPath(top Entry) (string, error) {
 	return dest, nil
 }
 
-func (r *restore) write(ctx context.Context, tree *selection, dest string) (err error) {
-	root := tree.top.entry.Path
+func (r *run) write(ctx context.Context, tree *selection, dest string) (err error) {
+	root := tree.root
 	job := extract.Job{
 		Root: root, Dest: dest, FollowDest: r.asked.InPlace && root == "",
 		Entries: tree.entries(ctx), Contents: tree.reader,
-		Overwrite: r.asked.Overwrite, DryRun: r.asked.DryRun, TempDir: r.cache.TempDir(),
+		Overwrite: r.asked.Overwrite, DryRun: r.asked.DryRun, TempDir: r.Cache.TempDir(),
 		Wrote: func(bytes int64) { r.meter.Bytes.Add(bytes) },
 		Report: func(e *manifest.Entry, outcome extract.Outcome, err error) error {
 			return r.report(tree, e, outcome, err, func() string { return filepath.Join(dest, filepath.FromSlash(e.Path[min(len(root), len(e.Path)):])) })
 		},
 	}
 	if r.asked.Delete && tree.whole {
-		if job.Spare, err = r.sparing(ctx, tree, dest); errors.Is(err, ErrDamaged) {
-			err = r.problems.add(tree.top.Path, fmt.Errorf("nothing is deleted there, since the list of skipped paths is lost: %w", err))
+		if job.Spare, err = r.sparing(ctx, tree, dest); errors.Is(err, session.ErrDamaged) {
+			err = r.problems.Add(tree.top.Path, fmt.Errorf("nothing is deleted there, since the list of skipped paths is lost: %w", err))
 		}
 		if job.Delete = job.Spare != nil; err != nil {
 			return err
@@ -173,17 +164,17 @@ func (r *restore) write(ctx context.Context, tree *selection, dest string) (err 
 	return extract.Run(ctx, job)
 }
 
-func (r *restore) report(tree *selection, e *manifest.Entry, outcome extract.Outcome, err error, onDisk func() string) error {
+func (r *run) report(tree *selection, e *manifest.Entry, outcome extract.Outcome, err error, onDisk func() string) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if e.Kind != manifest.Directory {
 		r.count(e, outcome)
 	}
 	if err != nil {
-		return r.problems.add(fullPath(tree.top.rev, e.Path), err)
+		return r.problems.Add(manifest.FullPath(tree.rev, e.Path), err)
 	}
 	if outcome == extract.Written && e.Kind == manifest.File {
-		r.problems.succeeded()
+		r.problems.Succeeded()
 	}
 	if r.asked.Done != nil && outcome != extract.Unchanged {
 		r.asked.Done(onDisk(), outcome == extract.Deleted)
@@ -191,7 +182,7 @@ func (r *restore) report(tree *selection, e *manifest.Entry, outcome extract.Out
 	return nil
 }
 
-func (r *restore) count(e *manifest.Entry, outcome extract.Outcome) {
+func (r *run) count(e *manifest.Entry, outcome extract.Outcome) {
 	switch outcome {
 	case extract.Deleted:
 		r.result.FilesDeleted++
@@ -207,6 +198,6 @@ func (r *restore) count(e *manifest.Entry, outcome extract.Outcome) {
 		r.result.FilesFailed++
 	}
 	if r.meter.Files.Add(1); outcome != extract.Written {
-		r.meter.totalBytes.Add(-e.Size)
+		r.meter.TotalBytes.Add(-e.Size)
 	}
 }

@@ -1,4 +1,4 @@
-package sync
+package restore
 
 import (
 	"context"
@@ -7,7 +7,9 @@ import (
 	"iter"
 	"os"
 
+	"github.com/quire-backup/quire/index"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/tree/pattern"
 	"github.com/quire-backup/quire/internal/tree/scan"
 	"github.com/quire-backup/quire/internal/vault/layout"
@@ -17,8 +19,11 @@ import (
 
 // selection is what a restore takes of one tree.
 type selection struct {
-	job    *job
-	top    Entry
+	job *session.Job
+	top index.Entry
+	// rev holds top, at the path root.
+	rev    *manifest.Revision
+	root   string
 	filter *pattern.Filter
 	// leading has the directories that are taken only for what an include finds below them.
 	leading map[string]bool
@@ -32,15 +37,15 @@ func (s *selection) name() string {
 	return name
 }
 
-func (r *restore) selectTrees(ctx context.Context) error {
+func (r *run) selectTrees(ctx context.Context) error {
 	var filter *pattern.Filter
 	if len(r.asked.Exclude)+len(r.asked.Include) > 0 {
 		var err error
 		if filter, err = pattern.New(r.asked.Exclude, r.asked.Include); err != nil {
-			return hint.Errorf(ErrInvalid, "%w", err)
+			return hint.Errorf(session.ErrInvalid, "%w", err)
 		}
 	}
-	tops, err := r.tops(ctx, r.asked.At, r.asked.Paths, r.problems)
+	tops, err := r.Tops(ctx, r.asked.At, r.asked.Paths, r.problems)
 	if err != nil {
 		return err
 	}
@@ -50,7 +55,11 @@ func (r *restore) selectTrees(ctx context.Context) error {
 			continue
 		}
 		named[top.Path] = true
-		s := &selection{job: r.job, top: top, filter: filter, leading: map[string]bool{}, whole: true, reader: r.contents.NewReader(string(top.rev.Folder))}
+		stored := manifest.Behind(top)
+		s := &selection{
+			job: r.Job, top: top, rev: stored.Revision, root: stored.Entry.Path, filter: filter, leading: map[string]bool{}, whole: true,
+			reader: r.Contents.NewReader(string(stored.Revision.Folder)),
+		}
 		if found, err := s.survey(ctx, r.meter, r.asked.DryRun); err != nil || !found {
 			if s.reader.Close(); err != nil {
 				return err
@@ -60,10 +69,10 @@ func (r *restore) selectTrees(ctx context.Context) error {
 		r.trees = append(r.trees, s)
 	}
 	switch {
-	case len(r.trees) > 0 || r.problems.damaged > 0:
+	case len(r.trees) > 0 || r.problems.Damaged > 0:
 		return nil
 	case len(tops) == 0:
-		return hint.Errorf(fs.ErrNotExist, "nothing has been backed up to %s yet", r.opt.name())
+		return hint.Errorf(fs.ErrNotExist, "nothing has been backed up to %s yet", r.Opt.Name())
 	}
 	return hint.With(hint.Errorf(fs.ErrNotExist, "the patterns leave nothing to restore"), "they are relative to the folder: kittens/*.jpg, not photos/kittens/*.jpg")
 }
@@ -71,17 +80,17 @@ func (r *restore) selectTrees(ctx context.Context) error {
 // all yields the tree unfiltered. A lost page comes with an entry that says where it was.
 func (s *selection) all(ctx context.Context) iter.Seq2[*manifest.Entry, error] {
 	return func(yield func(*manifest.Entry, error) bool) {
-		rev, root := s.top.rev, s.top.entry.Path
+		rev, root := s.rev, s.root
 		pass := func(e *manifest.Entry, err error) bool {
 			if manifest.AsLost(err) != nil {
 				e = &manifest.Entry{Path: root, Kind: manifest.Directory}
 			}
 			return yield(e, err) && e != nil
 		}
-		if !pass(rev.Entries.Cursor(s.job.pages).Find(ctx, root)) || !s.top.Mode.IsDir() {
+		if !pass(rev.Entries.Cursor(s.job.Pages).Find(ctx, root)) || !s.top.Mode.IsDir() {
 			return
 		}
-		s.job.below(ctx, rev, root, true)(pass)
+		s.job.Below(ctx, rev, root, true)(pass)
 	}
 }
 
@@ -97,7 +106,7 @@ func (s *selection) selects(e *manifest.Entry) bool {
 }
 
 // survey counts the tree, announces its files to the reader, and reports whether it has anything to restore.
-func (s *selection) survey(ctx context.Context, m *meter, dryRun bool) (found bool, _ error) {
+func (s *selection) survey(ctx context.Context, m *session.Meter, dryRun bool) (found bool, _ error) {
 	for e, err := range s.all(ctx) {
 		if manifest.AsLost(err) != nil {
 			s.whole, found = false, true
@@ -117,8 +126,8 @@ func (s *selection) survey(ctx context.Context, m *meter, dryRun bool) (found bo
 			s.leading[dir] = true
 		}
 		if e.Kind != manifest.Directory {
-			m.totalFiles.Add(1)
-			m.totalBytes.Add(e.Size)
+			m.TotalFiles.Add(1)
+			m.TotalBytes.Add(e.Size)
 		}
 		if e.Kind == manifest.File && !dryRun {
 			if err := s.reader.Expect(ctx, e); err != nil {
@@ -141,13 +150,13 @@ func (s *selection) entries(ctx context.Context) iter.Seq2[*manifest.Entry, erro
 
 // sparing returns the test for what a restore must not delete: whatever a backup like the
 // revision's would not have taken, and whatever this restore was not asked about.
-func (r *restore) sparing(ctx context.Context, s *selection, dest string) (func(path string, dir bool) bool, error) {
-	rev, spared := s.top.rev, map[string]bool{}
-	backedUp, err := pattern.New(convert[string](rev.Filters.Exclude), convert[string](rev.Filters.Include))
+func (r *run) sparing(ctx context.Context, s *selection, dest string) (func(path string, dir bool) bool, error) {
+	rev, spared := s.rev, map[string]bool{}
+	backedUp, err := pattern.New(manifest.Convert[string](rev.Filters.Exclude), manifest.Convert[string](rev.Filters.Include))
 	if err != nil {
 		return nil, err
 	}
-	for e, err := range rev.Skipped.Cursor(r.pages).All(ctx) {
+	for e, err := range rev.Skipped.Cursor(r.Pages).All(ctx) {
 		if err != nil {
 			return nil, err
 		}
@@ -156,8 +165,8 @@ func (r *restore) sparing(ctx context.Context, s *selection, dest string) (func(
 	if err := r.leftOutAt(ctx, s, dest, spared); err != nil {
 		return nil, err
 	}
-	if rev.Filters.Listed || wasRecovered(rev) {
-		r.opt.warnf("nothing is deleted from %s: revision %s does not say what else the folder held", dest, rev.ID)
+	if rev.Filters.Listed || manifest.WasRecovered(rev) {
+		r.Opt.Warnf("nothing is deleted from %s: revision %s does not say what else the folder held", dest, rev.ID)
 		return nil, nil
 	}
 	return func(path string, dir bool) bool {
@@ -179,15 +188,15 @@ func (r *restore) sparing(ctx context.Context, s *selection, dest string) (func(
 
 // leftOutAt adds what a backup of dest would leave out today, such as files that are
 // newer than the revision and that a .quireignore covers.
-func (r *restore) leftOutAt(ctx context.Context, s *selection, dest string, spared map[string]bool) error {
+func (r *run) leftOutAt(ctx context.Context, s *selection, dest string, spared map[string]bool) error {
 	if info, err := os.Stat(dest); errors.Is(err, fs.ErrNotExist) || err == nil && !info.IsDir() {
 		return nil
 	}
-	own := r.ownDirs()
-	if r.opt.StateDir != "" {
-		own = append(own, r.opt.StateDir)
+	own := r.OwnDirs()
+	if r.Opt.StateDir != "" {
+		own = append(own, r.Opt.StateDir)
 	}
-	target, err := scan.Open(dest, scan.Options{LeaveOut: own, LargerThan: s.top.rev.Filters.LargerThan, TempDir: r.cache.TempDir()})
+	target, err := scan.Open(dest, scan.Options{LeaveOut: own, LargerThan: s.rev.Filters.LargerThan, TempDir: r.Cache.TempDir()})
 	if err != nil {
 		return err
 	}
@@ -197,7 +206,7 @@ func (r *restore) leftOutAt(ctx context.Context, s *selection, dest string, spar
 			return err
 		}
 		if item.Status == scan.LeftOut {
-			spared[manifest.Join(s.top.entry.Path, item.Path)] = true
+			spared[manifest.Join(s.root, item.Path)] = true
 		}
 	}
 	return nil

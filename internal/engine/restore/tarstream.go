@@ -1,5 +1,4 @@
-// Package tarstream writes entries as a PAX archive in which nothing that failed can pass for whole.
-package tarstream
+package restore
 
 import (
 	"archive/tar"
@@ -18,9 +17,9 @@ const (
 	blockSize = 512
 )
 
-// Writer writes one archive. An error from File, Link or Node costs only that member,
+// tarWriter writes entries as a PAX archive in which nothing that failed can pass for whole.
 // unless Err or Cut says otherwise. It must end with Close or Abort.
-type Writer struct {
+type tarWriter struct {
 	out   *bufio.Writer
 	tar   *tar.Writer
 	wrote func(bytes int64)
@@ -28,28 +27,28 @@ type Writer struct {
 	cut   bool
 }
 
-// NewWriter returns a writer that tells wrote of the contents that it has written.
-func NewWriter(w io.Writer, wrote func(bytes int64)) *Writer {
+// newTarWriter returns a writer that tells wrote of the contents that it has written.
+func newTarWriter(w io.Writer, wrote func(bytes int64)) *tarWriter {
 	out := bufio.NewWriterSize(w, 64<<10)
-	return &Writer{out: out, tar: tar.NewWriter(out), wrote: wrote}
+	return &tarWriter{out: out, tar: tar.NewWriter(out), wrote: wrote}
 }
 
 // Err is the failure of the underlying writer, if there has been one.
-func (w *Writer) Err() error {
+func (w *tarWriter) Err() error {
 	_, err := w.out.Write(nil)
 	return err
 }
 
 // Cut reports whether a file failed when a part of it was out. Nothing can follow that.
-func (w *Writer) Cut() bool { return w.cut }
+func (w *tarWriter) Cut() bool { return w.cut }
 
 // Node writes an entry that has no contents.
-func (w *Writer) Node(name string, e *manifest.Entry) error {
+func (w *tarWriter) Node(name string, e *manifest.Entry) error {
 	return w.tar.WriteHeader(header(name, e))
 }
 
 // Link writes a hard link to an earlier member.
-func (w *Writer) Link(name, earlier string, e *manifest.Entry) error {
+func (w *tarWriter) Link(name, earlier string, e *manifest.Entry) error {
 	h := header(name, e)
 	h.Typeflag, h.Linkname, h.Size = tar.TypeLink, earlier, 0
 	markBinary(h)
@@ -57,9 +56,9 @@ func (w *Writer) Link(name, earlier string, e *manifest.Entry) error {
 }
 
 // File writes what contents yields, which counts as right only once it has returned nil.
-func (w *Writer) File(name string, e *manifest.Entry, contents func(io.Writer) error) error {
+func (w *tarWriter) File(name string, e *manifest.Entry, contents func(io.Writer) error) error {
 	w.held.Reset()
-	body := &body{Writer: w, header: header(name, e)}
+	body := &body{tarWriter: w, header: header(name, e)}
 	if e.Size > maxHeld {
 		body.early = e.Size - 1
 	}
@@ -75,7 +74,7 @@ func (w *Writer) File(name string, e *manifest.Entry, contents func(io.Writer) e
 
 // body passes the early bytes of a file on, after its header, and holds back the rest.
 type body struct {
-	*Writer
+	*tarWriter
 	header *tar.Header
 	early  int64
 }
@@ -104,7 +103,7 @@ func (b *body) send(p []byte) error {
 }
 
 // Close ends an archive that is complete.
-func (w *Writer) Close() error {
+func (w *tarWriter) Close() error {
 	if err := w.tar.Close(); err != nil {
 		return err
 	}
@@ -113,7 +112,7 @@ func (w *Writer) Close() error {
 
 // Abort ends an archive that is not. Tar accepts one that simply stops between members,
 // so this one stops after a header that promises more.
-func (w *Writer) Abort() {
+func (w *tarWriter) Abort() {
 	// The caller has an error to report already, and a second one would add nothing.
 	if !w.cut && w.tar.Flush() == nil {
 		var promise bytes.Buffer

@@ -1,4 +1,4 @@
-package sync
+package session
 
 import (
 	"cmp"
@@ -28,11 +28,11 @@ func OpenOrCreate(ctx context.Context, b backend.Backend, opt Options) (*Vault, 
 	return settle(ctx, b, opt, func(v *Vault) error {
 		err := v.open(ctx)
 		// A record alone, in an otherwise empty place, is a creation that has not finished.
-		if unfinished := err == nil && v.keys.Stored == nil; !unfinished && !errors.Is(err, keystore.ErrAbsent) {
+		if unfinished := err == nil && v.Keys.Stored == nil; !unfinished && !errors.Is(err, keystore.ErrAbsent) {
 			return err
 		}
-		if err != nil && v.formerVault() != nil {
-			return v.explainAbsence(ctx)
+		if err != nil && v.FormerVault() != nil {
+			return v.ExplainAbsence(ctx)
 		}
 		if err == nil {
 			return v.finishCreation(ctx)
@@ -46,62 +46,62 @@ func OpenOrCreate(ctx context.Context, b backend.Backend, opt Options) (*Vault, 
 
 // settle runs step until it meets no other machine that is doing the same.
 func settle(ctx context.Context, b backend.Backend, opt Options, step func(*Vault) error) (*Vault, error) {
-	v, err := newVault(ctx, b, opt)
+	v, err := New(ctx, b, opt)
 	for attempt := 1; err == nil; attempt++ {
 		if err = step(v); err == nil {
 			return v, nil
 		}
 		if errors.Is(err, keystore.ErrRival) && attempt < createAttempts {
-			err = keystore.Pause(ctx, rand.N(v.tuning.Patience))
+			err = keystore.Pause(ctx, rand.N(v.Tuning.Patience))
 		}
 	}
 	return nil, err
 }
 
 func (v *Vault) create(ctx context.Context) error {
-	if err := v.store.allows(backend.Write); err != nil {
+	if err := v.Store.Allows(backend.Write); err != nil {
 		return err
 	}
-	if err := v.opt.checkVacant(ctx, v.store); err != nil {
+	if err := v.Opt.CheckVacant(ctx, v.Store); err != nil {
 		return err
 	}
-	passphrase, err := v.opt.passphrase("")
+	passphrase, err := v.Opt.GetPassphrase("")
 	if err != nil {
 		return err
 	}
-	ring, file := crypt.NewKeyring(), crypt.NewKeyFile(cmp.Or(v.opt.Layout, Files))
-	if err := file.SetSlot(defaultSlot, passphrase, ring, v.tuning.Cost); err != nil {
+	ring, file := crypt.NewKeyring(), crypt.NewKeyFile(cmp.Or(v.Opt.Layout, Files))
+	if err := file.SetSlot(defaultSlot, passphrase, ring, v.Tuning.Cost); err != nil {
 		return err
 	}
-	v.use(&keystore.Keys{File: file, Ring: ring, Slot: defaultSlot})
+	v.Use(&keystore.Keys{File: file, Ring: ring, Slot: defaultSlot})
 	// The marker goes first: a vault without it would look as if it had lost its revisions.
-	if err := v.ledger.Begin(ctx); err != nil {
+	if err := v.Ledger.Begin(ctx); err != nil {
 		return err
 	}
 	return v.establish(ctx)
 }
 
 func (v *Vault) finishCreation(ctx context.Context) error {
-	if err := v.opt.checkVacant(ctx, v.store); errors.Is(err, ErrExists) {
+	if err := v.Opt.CheckVacant(ctx, v.Store); errors.Is(err, ErrExists) {
 		return keystore.ErrRival
 	} else if errors.Is(err, ErrDamaged) || errors.Is(err, errOccupied) {
 		return nil // It is a vault that has lost its key file, as KeyFault says.
-	} else if err = cmp.Or(err, v.mayChange(backend.Write)); err != nil {
+	} else if err = cmp.Or(err, v.MayChange(backend.Write)); err != nil {
 		return err
 	}
 	return v.establish(ctx)
 }
 
 func (v *Vault) establish(ctx context.Context) error {
-	if err := v.publish(ctx, v.keys.File, v.keys.Ring); err != nil {
+	if err := v.Publish(ctx, v.Keys.File, v.Keys.Ring); err != nil {
 		return err
 	}
 	v.created = true
-	v.rememberPlace()
-	if len(v.keys.Records) > 1 {
-		v.purgeKeys(ctx)
+	v.RememberPlace()
+	if len(v.Keys.Records) > 1 {
+		v.PurgeKeys(ctx)
 	}
-	return v.putReserve(ctx)
+	return v.PutReserve(ctx)
 }
 
 var errOccupied = errors.New("the location is in use")
@@ -117,8 +117,8 @@ func isLitter(name string) bool {
 	return false
 }
 
-// checkVacant allows only litter and what an unfinished creation leaves.
-func (s *settings) checkVacant(ctx context.Context, b backend.Backend) error {
+// CheckVacant allows only litter and what an unfinished creation leaves.
+func (s *Settings) CheckVacant(ctx context.Context, b backend.Backend) error {
 	var other string
 	const enough = 100
 	seen := 0
@@ -127,13 +127,13 @@ func (s *settings) checkVacant(ctx context.Context, b backend.Backend) error {
 			return err
 		}
 		name := object.Name
-		if _, record := keystore.ParseRecord(name); record || isLitter(name) || strings.HasPrefix(name, ledger.BeginPrefix) || name == reserveName {
+		if _, record := keystore.ParseRecord(name); record || isLitter(name) || strings.HasPrefix(name, ledger.BeginPrefix) || name == ReserveName {
 			continue
 		}
-		if seen++; other == "" || isOurs(name) {
+		if seen++; other == "" || IsOurs(name) {
 			other = name
 		}
-		if isOurs(name) || seen == enough {
+		if IsOurs(name) || seen == enough {
 			break
 		}
 	}
@@ -144,33 +144,33 @@ func (s *settings) checkVacant(ctx context.Context, b backend.Backend) error {
 	case err != nil:
 		return err
 	case !stored.Missing():
-		return hint.Errorf(ErrExists, "%s holds a vault already", s.name())
-	case isOurs(other):
-		return hint.With(hint.Errorf(ErrDamaged, "%s holds a vault's objects, but no %s", s.name(), keystore.Name),
-			"put it back with: quire recover %s, or from an exported copy with: quire key import %[1]s", s.argument())
+		return hint.Errorf(ErrExists, "%s holds a vault already", s.Name())
+	case IsOurs(other):
+		return hint.With(hint.Errorf(ErrDamaged, "%s holds a vault's objects, but no %s", s.Name(), keystore.Name),
+			"put it back with: quire recover %s, or from an exported copy with: quire key import %[1]s", s.Argument())
 	}
-	return hint.With(hint.Errorf(errOccupied, "%s has other things in it, such as %s, so no vault is created there", s.name(), other),
+	return hint.With(hint.Errorf(errOccupied, "%s has other things in it, such as %s, so no vault is created there", s.Name(), other),
 		"give the vault a directory of its own")
 }
 
-func isOurs(name string) bool {
-	return name == keystore.Name || strings.HasPrefix(name, ownPrefix) || files.IsObject(name)
+func IsOurs(name string) bool {
+	return name == keystore.Name || strings.HasPrefix(name, OwnPrefix) || files.IsObject(name)
 }
 
-const ownPrefix = ".quire/"
+const OwnPrefix = ".quire/"
 
-func (v *Vault) explainAbsence(ctx context.Context) error {
-	err := v.opt.checkVacant(ctx, v.store)
+func (v *Vault) ExplainAbsence(ctx context.Context) error {
+	err := v.Opt.CheckVacant(ctx, v.Store)
 	if err != nil && !errors.Is(err, errOccupied) && !errors.Is(err, ErrExists) {
 		return err
 	}
-	if former := v.formerVault(); former != nil {
+	if former := v.FormerVault(); former != nil {
 		now := "is empty now"
 		if err != nil {
 			now = "holds none now"
 		}
-		return hint.With(hint.Errorf(ErrNoVault, "%s held a vault on %s and %s", v.opt.name(), former.Seen.Local().Format("2 January 2006"), now),
-			"is the disk mounted? To start again there, run: quire init %s", v.opt.argument())
+		return hint.With(hint.Errorf(ErrNoVault, "%s held a vault on %s and %s", v.Opt.Name(), former.Seen.Local().Format("2 January 2006"), now),
+			"is the disk mounted? To start again there, run: quire init %s", v.Opt.Argument())
 	}
-	return hint.Errorf(ErrNoVault, "there is no vault at %s", cmp.Or(v.opt.Location, "that location"))
+	return hint.Errorf(ErrNoVault, "there is no vault at %s", cmp.Or(v.Opt.Location, "that location"))
 }

@@ -1,4 +1,4 @@
-package sync
+package session
 
 import (
 	"context"
@@ -14,64 +14,64 @@ import (
 	"github.com/quire-backup/quire/internal/vault/pagestore"
 )
 
-// errOvertaken is a run that must start again, because what it built on may be gone.
-var errOvertaken = errors.New("a prune or a forget overtook this run")
+// ErrOvertaken is a run that must start again, because what it built on may be gone.
+var ErrOvertaken = errors.New("a prune or a forget overtook this run")
 
-const overtakenAttempts = 4
+const OvertakenAttempts = 4
 
-// again runs attempt until no prune overtakes it.
-func again[T any](attempt func() (T, error)) (result T, err error) {
-	for range overtakenAttempts {
-		if result, err = attempt(); !errors.Is(err, errOvertaken) {
+// Again runs attempt until no prune overtakes it.
+func Again[T any](attempt func() (T, error)) (result T, err error) {
+	for range OvertakenAttempts {
+		if result, err = attempt(); !errors.Is(err, ErrOvertaken) {
 			break
 		}
 	}
 	return result, err
 }
 
-// hold is a job's lease, and what the job saw once it had it. The lease is taken only
+// Hold is a job's lease, and what the job saw once it had it. The lease is taken only
 // when it is first needed, so that a backup that finds no change writes nothing.
-type hold struct {
-	job *job
-	ctx context.Context
-	// parent is the id of the revision that the job builds on, if any.
-	parent string
+type Hold struct {
+	Job *Job
+	Ctx context.Context
+	// Parent is the id of the revision that the job builds on, if any.
+	Parent string
 
 	once      sync.Once
 	err       error
 	lease     *ledger.Lease
-	state     *ledger.State
-	condemned ledger.Keys
+	State     *ledger.State
+	Condemned ledger.Keys
 }
 
-// take returns the objects that must not be adopted. The lease lives as long as the
+// Take returns the objects that must not be adopted. The lease lives as long as the
 // job's context, whichever step asks for it.
-func (h *hold) take(context.Context) (ledger.Keys, error) {
+func (h *Hold) Take(context.Context) (ledger.Keys, error) {
 	h.once.Do(func() {
-		if h.lease, h.err = h.job.ledger.TakeLease(h.ctx); h.err == nil {
+		if h.lease, h.err = h.Job.Ledger.TakeLease(h.Ctx); h.err == nil {
 			h.err = h.look()
 		}
 	})
-	return h.condemned, h.err
+	return h.Condemned, h.err
 }
 
-func (h *hold) need(ctx context.Context) error {
-	_, err := h.take(ctx)
+func (h *Hold) Need(ctx context.Context) error {
+	_, err := h.Take(ctx)
 	return err
 }
 
-func (h *hold) look() (err error) {
+func (h *Hold) look() (err error) {
 	var all []*ledger.Condemnation
-	if h.state, all, err = h.job.readCondemned(h.ctx); err != nil {
+	if h.State, all, err = h.Job.readCondemned(h.Ctx); err != nil {
 		return err
 	}
-	if h.parent != "" && !h.state.Holds(h.parent) {
-		return errOvertaken
+	if h.Parent != "" && !h.State.Holds(h.Parent) {
+		return ErrOvertaken
 	}
-	h.condemned = ledger.Keys{}
+	h.Condemned = ledger.Keys{}
 	for _, c := range all {
-		if maps.Copy(h.condemned, c.Objects); c.Damage != nil {
-			h.job.opt.warnf("the record of an unfinished prune is unreadable, and the next prune will replace it: %w", c.Damage)
+		if maps.Copy(h.Condemned, c.Objects); c.Damage != nil {
+			h.Job.Opt.Warnf("the record of an unfinished prune is unreadable, and the next prune will replace it: %w", c.Damage)
 		}
 	}
 	return nil
@@ -79,85 +79,100 @@ func (h *hold) look() (err error) {
 
 // readCondemned lists the ledger and reads the condemnations in it.
 func (v *Vault) readCondemned(ctx context.Context) (s *ledger.State, all []*ledger.Condemnation, err error) {
-	for range 2 * overtakenAttempts {
-		if s, err = v.ledger.Read(ctx); err != nil {
+	for range 2 * OvertakenAttempts {
+		if s, err = v.Ledger.Read(ctx); err != nil {
 			return nil, nil, err
 		}
-		if all, err = v.condemnations(ctx, s); !errors.Is(err, objectio.ErrMissing) {
+		if all, err = v.Condemnations(ctx, s); !errors.Is(err, objectio.ErrMissing) {
 			return s, all, err
 		}
 	}
-	return nil, nil, errOvertaken
+	return nil, nil, ErrOvertaken
 }
 
-func (v *Vault) condemnations(ctx context.Context, s *ledger.State) ([]*ledger.Condemnation, error) {
-	all, err := v.ledger.Condemnations(ctx, s)
+func (v *Vault) Condemnations(ctx context.Context, s *ledger.State) ([]*ledger.Condemnation, error) {
+	all, err := v.Ledger.Condemnations(ctx, s)
 	if slices.ContainsFunc(all, func(c *ledger.Condemnation) bool { return c.Damage != nil }) {
-		err = v.checkRekeyed(ctx)
+		err = v.CheckRekeyed(ctx)
 	}
 	return all, err
 }
 
-func (h *hold) release() {
+func (h *Hold) Release() {
 	if h.lease != nil {
-		h.lease.Release(h.ctx)
+		h.lease.Release(h.Ctx)
 	}
 }
 
-// check fails if a prune has taken the job for dead.
-func (h *hold) check() error {
-	intact, err := h.lease.Intact(h.ctx)
+// Check fails if a prune has taken the job for dead.
+func (h *Hold) Check() error {
+	intact, err := h.lease.Intact(h.Ctx)
 	if err == nil && !intact {
-		return errOvertaken
+		return ErrOvertaken
 	}
 	return err
 }
 
-func (h *hold) newSink() *pagestore.Sink { return h.job.pages.NewSink(h.ctx, h.need) }
+func (h *Hold) NewSink() *pagestore.Sink { return h.Job.Pages.NewSink(h.Ctx, h.Need) }
 
-func (h *hold) newTree(sink *pagestore.Sink) *manifest.Writer {
-	return manifest.NewWriter(sink, crypt.Derive(h.job.keys.Ring.NameKey, "-pageCuts"), h.job.tuning.PageEntries)
+func (h *Hold) NewTree(sink *pagestore.Sink) *manifest.Writer {
+	return manifest.NewWriter(sink, crypt.Derive(h.Job.Keys.Ring.NameKey, "-pageCuts"), h.Job.Tuning.PageEntries)
 }
 
-// restartSequence is above every number that counting from 1 reaches.
-const restartSequence = 1_000_000_000
+// RestartSequence is above every number that counting from 1 reaches.
+const RestartSequence = 1_000_000_000
 
-func (h *hold) nextSequence(folder string) uint64 {
-	next := h.state.LastSequence(h.job.ledger.FolderTag(folder)) + 1
-	if !h.state.Begun { // Lost revisions may come back from a copy, and must not pass for newer.
-		return max(next, uint64(max(h.job.tuning.Now().Unix(), restartSequence)))
+func (h *Hold) nextSequence(folder string) uint64 {
+	next := h.State.LastSequence(h.Job.Ledger.FolderTag(folder)) + 1
+	if !h.State.Begun { // Lost revisions may come back from a copy, and must not pass for newer.
+		return max(next, uint64(max(h.Job.Tuning.Now().Unix(), RestartSequence)))
 	}
 	return next
 }
 
-// commit makes rev, whose contents and pages have been sent, the folder's next revision.
-func (h *hold) commit(rev *manifest.Revision) error {
-	ctx, j := h.ctx, h.job
-	if err := h.need(ctx); err != nil {
+// Commit makes rev, whose contents and pages have been sent, the folder's next revision.
+func (h *Hold) Commit(rev *manifest.Revision) error {
+	ctx, j := h.Ctx, h.Job
+	if err := h.Need(ctx); err != nil {
 		return err
 	}
-	if err := j.store.Flush(ctx); err != nil {
+	if err := j.Store.Flush(ctx); err != nil {
 		return err
 	}
-	if err := h.check(); err != nil {
+	if err := h.Check(); err != nil {
 		return err
 	}
 	rev.ID, rev.Sequence = ledger.NewID(), h.nextSequence(string(rev.Folder))
-	row, err := j.ledger.Commit(ctx, j.cache, rev)
+	row, err := j.Ledger.Commit(ctx, j.Cache, rev)
 	if err != nil {
 		return err
 	}
 	// This machine may have slept between the last check and the commit.
-	if err := h.check(); err != nil {
-		if errors.Is(err, errOvertaken) {
-			_, _ = j.ledger.Forget(ctx, []*ledger.Row{row}) // If it stays it is unconfirmed, and nothing trusts it.
+	if err := h.Check(); err != nil {
+		if errors.Is(err, ErrOvertaken) {
+			_, _ = j.Ledger.Forget(ctx, []*ledger.Row{row}) // If it stays it is unconfirmed, and nothing trusts it.
 		}
 		return err
 	}
-	if err := j.ledger.Confirm(ctx, row); err != nil {
+	if err := j.Ledger.Confirm(ctx, row); err != nil {
 		return err
 	}
 	row.Confirmed = true
-	j.rememberState([]*ledger.Row{row}, false)
+	j.RememberState([]*ledger.Row{row}, false)
 	return nil
+}
+
+// Holding runs step in a job of its own, under a lease.
+func (v *Vault) Holding(ctx context.Context, needs Needs, step func(context.Context, *Hold) error) error {
+	_, err := Again(func() (struct{}, error) {
+		j, err := v.Start(ctx, needs)
+		if err != nil {
+			return struct{}{}, err
+		}
+		defer j.Close()
+		h := &Hold{Job: j, Ctx: ctx}
+		defer h.Release()
+		return struct{}{}, step(ctx, h)
+	})
+	return err
 }

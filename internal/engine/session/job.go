@@ -1,7 +1,8 @@
-package sync
+package session
 
 import (
 	"context"
+	"slices"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/vault/cache"
@@ -14,29 +15,29 @@ import (
 	"github.com/quire-backup/quire/internal/vault/pagestore"
 )
 
-// job is one look at the vault: a listing of its ledger, and the means to read what that names.
-type job struct {
+// Job is one look at the vault: a listing of its ledger, and the means to read what that names.
+type Job struct {
 	*Vault
-	state  *ledger.State
-	health *ledger.Health
-	// cache is the vault's, or none for a job that must see what the vault itself holds.
-	cache    *cache.Cache
-	pages    *pagestore.Source
-	contents layout.Layout
+	State  *ledger.State
+	Health *ledger.Health
+	// Cache is the vault's, or none for a job that must see what the vault itself holds.
+	Cache    *cache.Cache
+	Pages    *pagestore.Source
+	Contents layout.Layout
 }
 
-type jobOptions struct {
-	// writes is what the job needs beyond reading.
-	writes backend.Access
-	// damage loads the records of damage, and uncached leaves the cache alone.
-	damage, uncached bool
-	// mends is for a job that heals what would stop any other.
-	mends bool
+type Needs struct {
+	// Writes is what the job needs beyond reading.
+	Writes backend.Access
+	// Damage loads the records of damage, and uncached leaves the cache alone.
+	Damage, Uncached bool
+	// Mends is for a job that heals what would stop any other.
+	Mends bool
 }
 
-func (v *Vault) start(ctx context.Context, opt jobOptions) (*job, error) {
-	if opt.writes != 0 && !opt.mends {
-		if err := v.mayWrite(ctx, opt.writes); err != nil {
+func (v *Vault) Start(ctx context.Context, opt Needs) (*Job, error) {
+	if opt.Writes != 0 && !opt.Mends {
+		if err := v.mayWrite(ctx, opt.Writes); err != nil {
 			return nil, err
 		}
 	}
@@ -46,70 +47,70 @@ func (v *Vault) start(ctx context.Context, opt jobOptions) (*job, error) {
 	}
 	switch err := v.rollback(known, state); {
 	case err == nil:
-		v.rememberState(state.Rows, false)
-	case v.opt.AcceptRollback:
-		v.acceptState(state)
-	case opt.mends:
-	case opt.writes != 0:
+		v.RememberState(state.Rows, false)
+	case v.Opt.AcceptRollback:
+		v.AcceptState(state)
+	case opt.Mends:
+	case opt.Writes != 0:
 		return nil, err
 	case state.Begun:
-		v.opt.warn(err)
+		v.Opt.Warning(err)
 	}
-	return v.jobAt(ctx, state, opt)
+	return v.JobAt(ctx, state, opt)
 }
 
-func (v *Vault) acceptState(state *ledger.State) {
-	v.knownSerial = 0
-	v.rememberState(state.Rows, true)
+func (v *Vault) AcceptState(state *ledger.State) {
+	v.KnownSerial = 0
+	v.RememberState(state.Rows, true)
 }
 
-func (v *Vault) jobAt(ctx context.Context, state *ledger.State, opt jobOptions) (_ *job, err error) {
-	j := &job{Vault: v, state: state, cache: v.cache}
-	if opt.uncached {
-		j.cache = v.cacheIn("")
+func (v *Vault) JobAt(ctx context.Context, state *ledger.State, opt Needs) (_ *Job, err error) {
+	j := &Job{Vault: v, State: state, Cache: v.Cache}
+	if opt.Uncached {
+		j.Cache = v.CacheIn("")
 	}
-	if j.health, err = v.ledger.Health(ctx, state, opt.damage); err != nil {
+	if j.Health, err = v.Ledger.Health(ctx, state, opt.Damage); err != nil {
 		return nil, err
 	}
-	if len(j.health.Unreadable) > 0 {
-		if err := v.checkRekeyed(ctx); err != nil {
+	if len(j.Health.Unreadable) > 0 {
+		if err := v.CheckRekeyed(ctx); err != nil {
 			return nil, err
 		}
 	}
-	j.pages = pagestore.NewSource(&packfile.Store{
-		Backend: v.store, Limiter: v.limiter, Prefix: packfile.IndexPrefix,
-		Blocks: v.ledger.Blocks, Tables: v.ledger.Blocks, Size: v.tuning.PackSize / 4,
-	}, j.cache)
+	j.Pages = pagestore.NewSource(&packfile.Store{
+		Backend: v.Store, Limiter: v.Limiter, Prefix: packfile.IndexPrefix,
+		Blocks: v.Ledger.Blocks, Tables: v.Ledger.Blocks, Size: v.Tuning.PackSize / 4,
+	}, j.Cache)
 	parts := layout.Vault{
-		Backend: v.store, Limiter: v.limiter, Ring: v.keys.Ring, IndexBlocks: v.ledger.Blocks,
-		Cache: j.cache, Pages: j.pages, Health: j.health, Tuning: v.tuning,
+		Backend: v.Store, Limiter: v.Limiter, Ring: v.Keys.Ring, IndexBlocks: v.Ledger.Blocks,
+		Cache: j.Cache, Pages: j.Pages, Health: j.Health, Tuning: v.Tuning,
 	}
 	if v.Layout() == Packs {
-		j.contents = packs.New(parts)
+		j.Contents = packs.New(parts)
 	} else {
-		j.contents = files.New(parts)
+		j.Contents = files.New(parts)
 	}
 	return j, nil
 }
 
-func (j *job) close() {
-	j.contents.Close()
-	j.pages.Close()
+func (j *Job) Close() {
+	j.Contents.Close()
+	j.Pages.Close()
 }
 
-func (j *job) load(ctx context.Context, row *ledger.Row) (*manifest.Revision, error) {
-	return j.ledger.Load(ctx, j.cache, row)
+func (j *Job) Load(ctx context.Context, row *ledger.Row) (*manifest.Revision, error) {
+	return j.Ledger.Load(ctx, j.Cache, row)
 }
 
-func (j *job) loadAll(ctx context.Context, rows []*ledger.Row) ([]ledger.Loaded, error) {
-	return j.ledger.LoadAll(ctx, j.cache, rows)
+func (j *Job) LoadAll(ctx context.Context, rows []*ledger.Row) ([]ledger.Loaded, error) {
+	return j.Ledger.LoadAll(ctx, j.Cache, rows)
 }
 
-// listPacks returns the names of all packs, of the index and of contents.
-func (j *job) listPacks(ctx context.Context) (map[string]bool, error) {
+// ListPacks returns the names of all packs, of the index and of contents.
+func (j *Job) ListPacks(ctx context.Context) (map[string]bool, error) {
 	names := map[string]bool{}
 	for _, prefix := range []string{packfile.IndexPrefix, packfile.ContentPrefix} {
-		for object, err := range j.store.List(ctx, prefix) {
+		for object, err := range j.Store.List(ctx, prefix) {
 			if err != nil {
 				return nil, err
 			}
@@ -117,4 +118,35 @@ func (j *job) listPacks(ctx context.Context) (map[string]bool, error) {
 		}
 	}
 	return names, nil
+}
+
+// Vanished returns the revisions that are gone without a word, but have left a trace:
+// as another's parent, or as a hidden version in the bucket.
+func (j *Job) Vanished(ctx context.Context) ([]*ledger.Row, error) {
+	rows, err := j.Ledger.Hidden(ctx, j.State)
+	if err != nil {
+		return nil, err
+	}
+	loaded, err := j.LoadAll(ctx, j.State.Current())
+	for _, l := range loaded {
+		if l.Revision == nil {
+			continue
+		}
+		parent := l.Revision.Parent
+		if parent != "" && j.State.Row(parent) == nil && !slices.ContainsFunc(rows, func(r *ledger.Row) bool { return r.ID == parent }) {
+			rows = append(rows, &ledger.Row{Folder: l.Folder, Origin: l.Origin, Sequence: l.Sequence - 1, ID: parent})
+		}
+	}
+	if err != nil || len(rows) == 0 {
+		return nil, err
+	}
+	// A listing can miss both a revision and the record of its forgetting, but not twice.
+	now, err := j.Ledger.Read(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if slices.ContainsFunc(j.State.Current(), func(r *ledger.Row) bool { return r.Stored && !now.Holds(r.ID) }) {
+		return nil, ErrOvertaken
+	}
+	return slices.DeleteFunc(rows, func(r *ledger.Row) bool { return now.Row(r.ID) != nil }), nil
 }

@@ -1,4 +1,4 @@
-package sync
+package session
 
 import (
 	"context"
@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/quire-backup/quire/index"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/shell"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -19,16 +20,16 @@ import (
 
 // reading is one way to understand a path that a person typed.
 type reading struct {
-	rows []*ledger.Row
-	// path is relative to the folder.
-	path string
+	Rows []*ledger.Row
+	// Path is relative to the folder.
+	Path string
 }
 
 var windowsPath = regexp.MustCompile(`^([A-Za-z]:[/\\]|\\\\)`)
 
-// readings returns the folders that typed may lie in, the likeliest first. The names of
+// Readings returns the folders that typed may lie in, the likeliest first. The names of
 // revisions are enough for that, so it reads none unless two folders have one origin.
-func (j *job) readings(ctx context.Context, typed string) (all []reading, err error) {
+func (j *Job) Readings(ctx context.Context, typed string) (all []reading, err error) {
 	slashed := filepath.ToSlash(typed)
 	if windowsPath.MatchString(typed) {
 		slashed = strings.ReplaceAll(typed, `\`, "/")
@@ -36,7 +37,7 @@ func (j *job) readings(ctx context.Context, typed string) (all []reading, err er
 	clean := path.Clean(slashed)
 	byName := func() {
 		folder, rest, _ := strings.Cut(strings.TrimPrefix(clean, "/"), "/")
-		if rows := j.state.Folder(j.ledger.FolderTag(folder)); len(rows) > 0 {
+		if rows := j.State.Folder(j.Ledger.FolderTag(folder)); len(rows) > 0 {
 			all = append(all, reading{rows, rest})
 		}
 	}
@@ -76,10 +77,10 @@ func (j *job) readings(ctx context.Context, typed string) (all []reading, err er
 }
 
 // fromOrigin returns the revisions that were made from a path, which must be one folder's.
-func (j *job) fromOrigin(ctx context.Context, origin string) ([]*ledger.Row, error) {
-	tag := j.ledger.OriginTag(origin)
+func (j *Job) fromOrigin(ctx context.Context, origin string) ([]*ledger.Row, error) {
+	tag := j.Ledger.OriginTag(origin)
 	var folders, own [][]*ledger.Row
-	for _, rows := range j.state.Folders() {
+	for _, rows := range j.State.Folders() {
 		if slices.ContainsFunc(rows, func(r *ledger.Row) bool { return r.Origin == tag }) {
 			folders = append(folders, rows)
 		}
@@ -87,10 +88,10 @@ func (j *job) fromOrigin(ctx context.Context, origin string) ([]*ledger.Row, err
 	var names []string
 	for i := 0; len(folders) > 1 && i < len(folders); i++ {
 		rows := folders[i]
-		if rev, err := j.load(ctx, rows[len(rows)-1]); err == nil && string(rev.Host) == thisHost() && string(rev.Origin) == origin {
+		if rev, err := j.Load(ctx, rows[len(rows)-1]); err == nil && string(rev.Host) == ThisHost() && string(rev.Origin) == origin {
 			own = append(own, rows)
 		}
-		names = append(names, j.nameOf(ctx, rows))
+		names = append(names, j.NameOf(ctx, rows))
 	}
 	switch {
 	case len(folders) == 0:
@@ -104,16 +105,16 @@ func (j *job) fromOrigin(ctx context.Context, origin string) ([]*ledger.Row, err
 	return nil, hint.With(fmt.Errorf("%s was backed up as several folders: %s", origin, strings.Join(names, ", ")), "start the path with one of their names")
 }
 
-func (j *job) noFolder(ctx context.Context, typed, clean string) error {
-	if !j.state.Begun {
-		return j.lostLedger()
+func (j *Job) noFolder(ctx context.Context, typed, clean string) error {
+	if !j.State.Begun {
+		return j.LostLedger()
 	}
 	var names []string
-	for _, rows := range j.state.Folders() {
-		names = append(names, j.nameOf(ctx, rows))
+	for _, rows := range j.State.Folders() {
+		names = append(names, j.NameOf(ctx, rows))
 	}
 	slices.Sort(names)
-	err := hint.Errorf(fs.ErrNotExist, "%s is in no folder of %s", typed, j.opt.name())
+	err := hint.Errorf(fs.ErrNotExist, "%s is in no folder of %s", typed, j.Opt.Name())
 	folder, rest, _ := strings.Cut(clean, "/")
 	if near := hint.Nearest(folder, names); near != "" {
 		return hint.With(err, "did you mean %s?", manifest.Join(near, rest))
@@ -124,11 +125,11 @@ func (j *job) noFolder(ctx context.Context, typed, clean string) error {
 	return hint.With(err, "its folders are: %s", strings.Join(names, ", "))
 }
 
-// locate finds what typed names at a moment.
-func (j *job) locate(ctx context.Context, m moment, typed string) (Entry, error) {
-	readings, err := j.readings(ctx, typed)
+// Locate finds what typed names at a moment.
+func (j *Job) Locate(ctx context.Context, m Moment, typed string) (index.Entry, error) {
+	readings, err := j.Readings(ctx, typed)
 	if err != nil {
-		return Entry{}, err
+		return index.Entry{}, err
 	}
 	var first error
 	for _, r := range readings {
@@ -140,37 +141,37 @@ func (j *job) locate(ctx context.Context, m moment, typed string) (Entry, error)
 			first = err
 		}
 	}
-	return Entry{}, first
+	return index.Entry{}, first
 }
 
-func (j *job) lookUp(ctx context.Context, m moment, typed string, r reading) (Entry, error) {
-	rev, err := j.at(ctx, m, r.rows)
+func (j *Job) lookUp(ctx context.Context, m Moment, typed string, r reading) (index.Entry, error) {
+	rev, err := j.at(ctx, m, r.Rows)
 	if errors.Is(err, errNotThen) {
-		err = j.notThen(ctx, j.nameOf(ctx, r.rows), m, r.rows)
+		err = j.notThen(ctx, j.NameOf(ctx, r.Rows), m, r.Rows)
 	}
 	if err != nil {
-		return Entry{}, err
+		return index.Entry{}, err
 	}
-	e, err := j.find(ctx, rev, r.path)
+	e, err := j.Find(ctx, rev, r.Path)
 	if err != nil {
-		return Entry{}, fmt.Errorf("%s: %w", typed, err)
+		return index.Entry{}, fmt.Errorf("%s: %w", typed, err)
 	}
 	if e == nil {
-		return Entry{}, j.notFound(ctx, rev, typed, r.path)
+		return index.Entry{}, j.NotFound(ctx, rev, typed, r.Path)
 	}
-	return entryOf(rev, e), nil
+	return manifest.Describe(rev, e), nil
 }
 
-// find returns the entry at path, or nil. A directory whose own entry is lost with a page
+// Find returns the entry at path, or nil. A directory whose own entry is lost with a page
 // of the index is made up, so that what is left below it can still be reached.
-func (j *job) find(ctx context.Context, rev *manifest.Revision, path string) (*manifest.Entry, error) {
-	e, err := rev.Entries.Cursor(j.pages).Find(ctx, path)
+func (j *Job) Find(ctx context.Context, rev *manifest.Revision, path string) (*manifest.Entry, error) {
+	e, err := rev.Entries.Cursor(j.Pages).Find(ctx, path)
 	if manifest.AsLost(err) == nil {
 		return e, err
 	}
-	for _, failure := range j.below(ctx, rev, path, true) {
+	for _, failure := range j.Below(ctx, rev, path, true) {
 		if failure == nil {
-			dir := j.ownEntry(path, manifest.Directory)
+			dir := j.OwnEntry(path, manifest.Directory)
 			return &dir, nil
 		}
 	}
@@ -180,21 +181,21 @@ func (j *job) find(ctx context.Context, rev *manifest.Revision, path string) (*m
 // maxCompared bounds the search for a near name in a huge directory.
 const maxCompared = 5000
 
-func (j *job) notFound(ctx context.Context, rev *manifest.Revision, typed, path string) error {
+func (j *Job) NotFound(ctx context.Context, rev *manifest.Revision, typed, path string) error {
 	err := hint.Errorf(fs.ErrNotExist, "%s is not in revision %s of %s", typed, rev.ID, rev.Folder)
 	missing := path
 	for p := path; p != ""; p, _ = manifest.Split(p) {
-		if skip, _ := rev.Skipped.Cursor(j.pages).Find(ctx, p); skip != nil {
-			return hint.With(err, "the backup skipped %s: %s", fullPath(rev, p), skip.Target)
+		if skip, _ := rev.Skipped.Cursor(j.Pages).Find(ctx, p); skip != nil {
+			return hint.With(err, "the backup skipped %s: %s", manifest.FullPath(rev, p), skip.Target)
 		}
-		if e, _ := rev.Entries.Cursor(j.pages).Find(ctx, p); e != nil {
+		if e, _ := rev.Entries.Cursor(j.Pages).Find(ctx, p); e != nil {
 			break
 		}
 		missing = p
 	}
 	dir, name := manifest.Split(missing)
 	var names []string
-	for e, failure := range j.below(ctx, rev, dir, false) {
+	for e, failure := range j.Below(ctx, rev, dir, false) {
 		if failure != nil || len(names) == maxCompared {
 			break
 		}
@@ -202,9 +203,9 @@ func (j *job) notFound(ctx context.Context, rev *manifest.Revision, typed, path 
 		names = append(names, sibling)
 	}
 	_, base := manifest.Split(path)
-	search := fmt.Sprintf("search all revisions with: quire find %s %s", j.opt.argument(), shell.Quote(base))
+	search := fmt.Sprintf("search all revisions with: quire find %s %s", j.Opt.Argument(), shell.Quote(base))
 	if near := hint.Nearest(name, names); near != "" {
-		return hint.With(err, "did you mean %s? Or %s", fullPath(rev, manifest.Join(dir, near)+path[len(missing):]), search)
+		return hint.With(err, "did you mean %s? Or %s", manifest.FullPath(rev, manifest.Join(dir, near)+path[len(missing):]), search)
 	}
 	return hint.With(err, "%s", search)
 }

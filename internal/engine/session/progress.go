@@ -1,27 +1,26 @@
-package sync
+package session
 
 import (
 	"sync/atomic"
 	"time"
-
-	"github.com/quire-backup/quire/internal/engine/backup"
 )
 
 const progressEvery = 100 * time.Millisecond
 
-// meter is a job's running counts.
-type meter struct {
-	capture.Counters
-	totalFiles, totalBytes atomic.Int64
+// Meter is a job's running counts.
+type Meter struct {
+	// Files and Bytes count what has been dealt with, and Read what was read of a source.
+	Files, Bytes, Read     atomic.Int64
+	TotalFiles, TotalBytes atomic.Int64
 }
 
-func (m *meter) read() Progress {
-	return Progress{Files: m.Files.Load(), TotalFiles: m.totalFiles.Load(), Bytes: m.Bytes.Load(), TotalBytes: m.totalBytes.Load()}
+func (m *Meter) read() Progress {
+	return Progress{Files: m.Files.Load(), TotalFiles: m.TotalFiles.Load(), Bytes: m.Bytes.Load(), TotalBytes: m.TotalBytes.Load()}
 }
 
-// watch reports a new meter's counts until stop is called, and once more then.
-func (s *settings) watch() (m *meter, stop func()) {
-	m = new(meter)
+// Watch reports a new meter's counts until stop is called, and once more then.
+func (s *Settings) Watch() (m *Meter, stop func()) {
+	m = new(Meter)
 	if s.Progress == nil {
 		return m, func() {}
 	}

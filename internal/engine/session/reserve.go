@@ -1,4 +1,4 @@
-package sync
+package session
 
 import (
 	"context"
@@ -11,38 +11,38 @@ import (
 
 // The reserve is filler that makes room for a prune's records in a vault that is full.
 const (
-	reserveName = ownPrefix + "reserve"
-	reserveSize = 128 << 10
+	ReserveName = OwnPrefix + "reserve"
+	ReserveSize = 128 << 10
 )
 
-// reserve does not compress, so it takes its space on every file system.
-func (v *Vault) reserve() []byte {
-	filler := make([]byte, reserveSize)
+// Reserve does not compress, so it takes its space on every file system.
+func (v *Vault) Reserve() []byte {
+	filler := make([]byte, ReserveSize)
 	_, _ = rand.NewChaCha8(sha256.Sum256([]byte(v.ID()))).Read(filler) // It cannot fail.
 	return filler
 }
 
-func (v *Vault) putReserve(ctx context.Context) error {
-	return v.store.Put(ctx, reserveName, v.reserve(), backend.PutOptions{Durable: true})
+func (v *Vault) PutReserve(ctx context.Context) error {
+	return v.Store.Put(ctx, ReserveName, v.Reserve(), backend.PutOptions{Durable: true})
 }
 
-// withRoom runs write, and again without the reserve if the vault is full.
-func (v *Vault) withRoom(ctx context.Context, write func() error) error {
+// WithRoom runs write, and again without the reserve if the vault is full.
+func (v *Vault) WithRoom(ctx context.Context, write func() error) error {
 	err := write()
-	if errors.Is(err, backend.ErrFull) && v.store.Delete(ctx, reserveName) == nil && v.store.Flush(ctx) == nil {
+	if errors.Is(err, backend.ErrFull) && v.Store.Delete(ctx, ReserveName) == nil && v.Store.Flush(ctx) == nil {
 		return write()
 	}
 	return err
 }
 
-// keepReserve puts the reserve back if it is gone and there is room.
-func (v *Vault) keepReserve(ctx context.Context) error {
-	for object, err := range v.store.List(ctx, reserveName) {
-		if err != nil || object.Name == reserveName && object.Size == reserveSize {
+// KeepReserve puts the reserve back if it is gone and there is room.
+func (v *Vault) KeepReserve(ctx context.Context) error {
+	for object, err := range v.Store.List(ctx, ReserveName) {
+		if err != nil || object.Name == ReserveName && object.Size == ReserveSize {
 			return err
 		}
 	}
-	if err := v.putReserve(ctx); !errors.Is(err, backend.ErrFull) {
+	if err := v.PutReserve(ctx); !errors.Is(err, backend.ErrFull) {
 		return err
 	}
 	return nil

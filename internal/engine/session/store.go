@@ -1,4 +1,4 @@
-package sync
+package session
 
 import (
 	"context"
@@ -16,32 +16,32 @@ import (
 	"github.com/quire-backup/quire/internal/base/hint"
 )
 
-// Traffic is what has passed between this program and a vault's storage.
+// Traffic is explained by sync.Traffic.
 type Traffic struct {
 	Requests, BytesUploaded, BytesDownloaded int64
 }
 
-// store is a backend as the engine uses it: counted, and with its failures to read sorted
+// Store is a backend as the engine uses it: counted, and with its failures to read sorted
 // into damage, archived objects and trouble in reaching it.
-type store struct {
+type Store struct {
 	backend.Backend
-	calls, uploaded, downloaded atomic.Int64
+	calls, Uploaded, downloaded atomic.Int64
 	// retrievals has, for each archived object that was met, a func() error that asks for it once.
 	retrievals sync.Map
 }
 
-func (s *store) Unwrap() backend.Backend { return s.Backend }
+func (s *Store) Unwrap() backend.Backend { return s.Backend }
 
-func (s *store) traffic() Traffic {
-	t := Traffic{s.calls.Load(), s.uploaded.Load(), s.downloaded.Load()}
+func (s *Store) traffic() Traffic {
+	t := Traffic{s.calls.Load(), s.Uploaded.Load(), s.downloaded.Load()}
 	if counter, ok := backend.As[backend.RequestCounter](s.Backend); ok {
 		t.Requests = counter.Requests()
 	}
 	return t
 }
 
-// allows fails before any work starts if the other end lacks what a job needs.
-func (s *store) allows(need backend.Access) error {
+// Allows fails before any work starts if the other end lacks what a job needs.
+func (s *Store) Allows(need backend.Access) error {
 	if r, ok := backend.As[backend.Restricted](s.Backend); ok {
 		return r.Allows(need)
 	}
@@ -49,25 +49,25 @@ func (s *store) allows(need backend.Access) error {
 }
 
 // dir is the vault's directory on this machine, or "".
-func (s *store) dir() string {
+func (s *Store) dir() string {
 	if d, ok := backend.As[backend.Directory](s.Backend); ok {
 		return d.Dir()
 	}
 	return ""
 }
 
-func (s *store) sent(data []byte, err error) error {
+func (s *Store) sent(data []byte, err error) error {
 	if s.calls.Add(1); err == nil {
-		s.uploaded.Add(int64(len(data)))
+		s.Uploaded.Add(int64(len(data)))
 	}
 	return err
 }
 
-func (s *store) Put(ctx context.Context, name string, data []byte, opt backend.PutOptions) error {
+func (s *Store) Put(ctx context.Context, name string, data []byte, opt backend.PutOptions) error {
 	return s.sent(data, s.Backend.Put(ctx, name, data, opt))
 }
 
-func (s *store) Begin(ctx context.Context, name string, size int64, opt backend.PutOptions) (backend.Upload, error) {
+func (s *Store) Begin(ctx context.Context, name string, size int64, opt backend.PutOptions) (backend.Upload, error) {
 	s.calls.Add(1)
 	upload, err := s.Backend.Begin(ctx, name, size, opt)
 	if err != nil {
@@ -78,24 +78,24 @@ func (s *store) Begin(ctx context.Context, name string, size int64, opt backend.
 
 type countedUpload struct {
 	backend.Upload
-	store *store
+	store *Store
 }
 
 func (u countedUpload) Put(ctx context.Context, n int, data []byte) error {
 	return u.store.sent(data, u.Upload.Put(ctx, n, data))
 }
 
-func (s *store) List(ctx context.Context, prefix string) iter.Seq2[backend.Object, error] {
+func (s *Store) List(ctx context.Context, prefix string) iter.Seq2[backend.Object, error] {
 	s.calls.Add(1)
 	return s.Backend.List(ctx, prefix)
 }
 
-func (s *store) Delete(ctx context.Context, names ...string) error {
+func (s *Store) Delete(ctx context.Context, names ...string) error {
 	s.calls.Add(1)
 	return s.Backend.Delete(ctx, names...)
 }
 
-func (s *store) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
+func (s *Store) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
 	s.calls.Add(1)
 	body, err := s.Backend.Get(ctx, name, offset, length)
 	if errors.Is(err, backend.ErrArchived) {
@@ -109,7 +109,7 @@ func (s *store) Get(ctx context.Context, name string, offset, length int64) (io.
 
 type countedBody struct {
 	io.ReadCloser
-	store *store
+	store *Store
 }
 
 func (b countedBody) Read(p []byte) (int, error) {
@@ -121,22 +121,22 @@ func (b countedBody) Read(p []byte) (int, error) {
 	return n, b.store.readFailure(err)
 }
 
-// unreachableError is a failure to get at an object, which says nothing about the object.
-type unreachableError struct{ error }
+// UnreachableError is a failure to get at an object, which says nothing about the object.
+type UnreachableError struct{ error }
 
-func (e unreachableError) Unwrap() error { return e.error }
+func (e UnreachableError) Unwrap() error { return e.error }
 
-func (s *store) readFailure(err error) error {
+func (s *Store) readFailure(err error) error {
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return err
 	case errors.Is(err, syscall.EIO) && s.dir() != "":
 		return fmt.Errorf("%w: %w", ErrDamaged, err) // A bad sector.
 	}
-	return unreachableError{err}
+	return UnreachableError{err}
 }
 
-func (s *store) retrieve(ctx context.Context, name string, archived error) error {
+func (s *Store) retrieve(ctx context.Context, name string, archived error) error {
 	retriever, ok := backend.As[backend.Retriever](s.Backend)
 	if !ok {
 		return archived
@@ -147,7 +147,7 @@ func (s *store) retrieve(ctx context.Context, name string, archived error) error
 		defer cancel()
 		wait, err := retriever.Retrieve(ctx, name)
 		if err != nil {
-			return unreachableError{fmt.Errorf("asking for an archived object: %w", err)}
+			return UnreachableError{fmt.Errorf("asking for an archived object: %w", err)}
 		}
 		return hint.With(hint.Errorf(backend.ErrArchived, "it is archived, and its retrieval has been asked for"),
 			"run the same command again after %s", time.Now().Add(wait).Format("Mon 2 Jan 15:04 MST"))

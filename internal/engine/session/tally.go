@@ -1,4 +1,4 @@
-package sync
+package session
 
 import (
 	"cmp"
@@ -7,66 +7,67 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 // patience is how many objects in a row may be out of reach before the store counts as gone.
 const patience = 5
 
-// tally reports the paths that a job could not deal with, and sums them up in one error.
-type tally struct {
-	opt *settings
-	// suspect is the vault in which any damage lies.
-	suspect *settings
+// Tally reports the paths that a job could not deal with, and sums them up in one error.
+type Tally struct {
+	Opt *Settings
+	// Suspect is the vault in which any damage lies.
+	Suspect *Settings
 
 	mu                         sync.Mutex
-	damaged, skipped, archived int
+	Damaged, skipped, Archived int
 	inARow                     int
-	unreachable, archive       error
+	Unreachable, archive       error
 }
 
-func (v *Vault) newTally() *tally { return &tally{opt: v.opt, suspect: v.opt} }
+func (v *Vault) NewTally() *Tally { return &Tally{Opt: v.Opt, Suspect: v.Opt} }
 
-// add returns an error if there is no point in going on.
-func (t *tally) add(path string, err error) error {
+// Add returns an error if there is no point in going on.
+func (t *Tally) Add(path string, err error) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	_, unreachable := errors.AsType[unreachableError](err)
+	_, unreachable := errors.AsType[UnreachableError](err)
 	switch {
 	case objectio.IsDamage(err):
-		t.damaged++
+		t.Damaged++
 	case errors.Is(err, backend.ErrArchived):
-		t.archived, t.archive = t.archived+1, err
+		t.Archived, t.archive = t.Archived+1, err
 	case unreachable:
-		t.unreachable = cmp.Or(t.unreachable, err)
+		t.Unreachable = cmp.Or(t.Unreachable, err)
 		if t.inARow++; t.inARow >= patience {
-			return t.unreachable
+			return t.Unreachable
 		}
 	default:
 		t.skipped++
 	}
-	t.opt.problem(path, err)
+	t.Opt.TellProblem(path, err)
 	return nil
 }
 
-func (t *tally) succeeded() {
+func (t *Tally) Succeeded() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.inARow = 0
 }
 
-// result says how many paths were not done, which is a past participle.
-func (t *tally) result(done string) error {
+// Result says how many paths were not done, which is a past participle.
+func (t *Tally) Result(done string) error {
 	switch {
-	case t.unreachable != nil:
-		return t.unreachable
-	case t.damaged > 0:
-		return hint.With(hint.Errorf(ErrDamaged, "the vault is damaged: %s could not be %s", count(t.damaged, "path"), done),
-			"see all that is affected with: quire verify --data %s", t.suspect.argument())
-	case t.archived > 0:
-		return hint.With(hint.Errorf(backend.ErrArchived, "%s must first be retrieved from the archive", count(t.archived, "file")), "%s", hint.Of(t.archive))
+	case t.Unreachable != nil:
+		return t.Unreachable
+	case t.Damaged > 0:
+		return hint.With(hint.Errorf(ErrDamaged, "the vault is damaged: %s could not be %s", human.Count(t.Damaged, "path"), done),
+			"see all that is affected with: quire verify --data %s", t.Suspect.Argument())
+	case t.Archived > 0:
+		return hint.With(hint.Errorf(backend.ErrArchived, "%s must first be retrieved from the archive", human.Count(t.Archived, "file")), "%s", hint.Of(t.archive))
 	case t.skipped > 0:
-		return hint.Errorf(ErrIncomplete, "%s could not be %s", count(t.skipped, "path"), done)
+		return hint.Errorf(ErrIncomplete, "%s could not be %s", human.Count(t.skipped, "path"), done)
 	}
 	return nil
 }

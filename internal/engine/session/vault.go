@@ -1,4 +1,6 @@
-package sync
+// Package session is what every job starts from: an open vault, one listing of its log, a lease,
+// and the means to find a revision or a path in them and to report trouble.
+package session
 
 import (
 	"bytes"
@@ -6,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"strings"
 	"sync"
 
@@ -16,42 +19,55 @@ import (
 	"github.com/quire-backup/quire/internal/vault/cache"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/tuning"
 )
+
+// OwnEntry describes something that never was on a disk: it is this user's, and private.
+func (v *Vault) OwnEntry(path string, kind manifest.Kind) manifest.Entry {
+	e := manifest.Entry{
+		Path: path, Kind: kind, Mode: 0o600, Mtime: manifest.TimeOf(v.Tuning.Now()),
+		UID: uint32(max(os.Getuid(), 0)), GID: uint32(max(os.Getgid(), 0)),
+	}
+	if kind == manifest.Directory {
+		e.Mode = 0o700
+	}
+	return e
+}
 
 // Vault is an unlocked vault. It holds nothing that needs closing; its backend stays the
 // caller's. Jobs may run at once, except those that change keys, which must run alone.
 type Vault struct {
-	opt     *settings
-	store   *store
-	limiter *inflight.Limiter
-	tuning  tuning.Values
+	Opt     *Settings
+	Store   *Store
+	Limiter *inflight.Limiter
+	Tuning  tuning.Values
 	created bool
-	// knownSerial is the newest key file that this machine had seen before it read this one.
-	knownSerial uint64
+	// KnownSerial is the newest key file that this machine had seen before it read this one.
+	KnownSerial uint64
 	forgetful   sync.Once
 
-	keys   *keystore.Keys
-	ledger *ledger.Ledger
-	cache  *cache.Cache
+	Keys   *keystore.Keys
+	Ledger *ledger.Ledger
+	Cache  *cache.Cache
 }
 
-func newVault(ctx context.Context, b backend.Backend, opt Options) (*Vault, error) {
+func New(ctx context.Context, b backend.Backend, opt Options) (*Vault, error) {
 	if opt.Layout != "" && opt.Layout != Files && opt.Layout != Packs {
 		return nil, hint.Errorf(ErrInvalid, "the layout is %s or %s, not %q", Files, Packs, opt.Layout)
 	}
-	v := &Vault{opt: &settings{Options: opt}, store: &store{Backend: b}, limiter: inflight.NewLimiter(), tuning: tuning.From(ctx)}
-	return v, v.store.allows(backend.Read)
+	v := &Vault{Opt: &Settings{Options: opt}, Store: &Store{Backend: b}, Limiter: inflight.NewLimiter(), Tuning: tuning.From(ctx)}
+	return v, v.Store.Allows(backend.Read)
 }
 
 // Open unlocks the vault on b. It writes nothing there.
 func Open(ctx context.Context, b backend.Backend, opt Options) (*Vault, error) {
-	v, err := newVault(ctx, b, opt)
+	v, err := New(ctx, b, opt)
 	if err == nil {
 		err = v.open(ctx)
 	}
 	if errors.Is(err, keystore.ErrAbsent) {
-		err = v.explainAbsence(ctx)
+		err = v.ExplainAbsence(ctx)
 	}
 	if err != nil {
 		return nil, err
@@ -63,16 +79,16 @@ func Open(ctx context.Context, b backend.Backend, opt Options) (*Vault, error) {
 // either when another machine has replaced it since it was read.
 func (v *Vault) unlock(ctx context.Context) (keys *keystore.Keys, err error) {
 	var last []byte
-	for attempt := range overtakenAttempts {
-		stored, failure := keystore.Read(ctx, v.store, keystore.Name)
+	for attempt := range OvertakenAttempts {
+		stored, failure := keystore.Read(ctx, v.Store, keystore.Name)
 		if failure != nil || attempt > 0 && bytes.Equal(stored.Text, last) {
 			return keys, cmp.Or(failure, err)
 		}
 		if last = stored.Text; stored.File != nil {
 			known, _ := v.memoryOf(stored.File.Vault).Load() // The first job reports a failure.
-			v.knownSerial = known.Serial
+			v.KnownSerial = known.Serial
 		}
-		keys, err = keystore.Open(ctx, v.store, stored, func(file *crypt.KeyFile) (string, error) { return v.opt.passphrase(file.Vault) })
+		keys, err = keystore.Open(ctx, v.Store, stored, func(file *crypt.KeyFile) (string, error) { return v.Opt.GetPassphrase(file.Vault) })
 		if err == nil && keys.Fault == nil || err != nil && !errors.Is(err, ErrDamaged) {
 			break
 		}
@@ -83,7 +99,7 @@ func (v *Vault) unlock(ctx context.Context) (keys *keystore.Keys, err error) {
 func (v *Vault) open(ctx context.Context) error {
 	keys, err := v.unlock(ctx)
 	if errors.Is(err, ErrDamaged) {
-		return hint.With(err, "put back an exported copy with: quire key import %s", v.opt.argument())
+		return hint.With(err, "put back an exported copy with: quire key import %s", v.Opt.Argument())
 	}
 	if err != nil {
 		return err
@@ -91,76 +107,76 @@ func (v *Vault) open(ctx context.Context) error {
 	switch layout := keys.File.Layout; {
 	case layout != Files && layout != Packs:
 		return fmt.Errorf("%w: the vault has the layout %q, which this version does not know", errors.ErrUnsupported, layout)
-	case v.opt.Layout != "" && v.opt.Layout != layout:
-		return hint.With(fmt.Errorf("%s has the %s layout, not %s", v.opt.name(), layout, v.opt.Layout), "a vault keeps the layout that it was created with")
+	case v.Opt.Layout != "" && v.Opt.Layout != layout:
+		return hint.With(fmt.Errorf("%s has the %s layout, not %s", v.Opt.Name(), layout, v.Opt.Layout), "a vault keeps the layout that it was created with")
 	}
-	v.use(keys)
-	v.rememberPlace()
+	v.Use(keys)
+	v.RememberPlace()
 	return nil
 }
 
-func (v *Vault) use(keys *keystore.Keys) {
+func (v *Vault) Use(keys *keystore.Keys) {
 	blocks := crypt.NewBlocks(keys.Ring, crypt.IndexBlock)
-	v.keys, v.ledger = keys, &ledger.Ledger{Backend: v.store, Limiter: v.limiter, Ring: keys.Ring, Blocks: blocks}
-	v.cache = v.cacheIn(v.opt.CacheDir)
+	v.Keys, v.Ledger = keys, &ledger.Ledger{Backend: v.Store, Limiter: v.Limiter, Ring: keys.Ring, Blocks: blocks}
+	v.Cache = v.CacheIn(v.Opt.CacheDir)
 }
 
-func (v *Vault) cacheIn(dir string) *cache.Cache {
-	return cache.New(dir, v.ID(), v.keys.Ring, v.ledger.Blocks, func(err error) {
-		v.opt.warnf("the cache cannot be written, so the next run will be slower: %w", err)
+func (v *Vault) CacheIn(dir string) *cache.Cache {
+	return cache.New(dir, v.ID(), v.Keys.Ring, v.Ledger.Blocks, func(err error) {
+		v.Opt.Warnf("the cache cannot be written, so the next run will be slower: %w", err)
 	})
 }
 
 // ID is the vault's random id, which its copies share.
-func (v *Vault) ID() string { return v.keys.File.Vault }
+func (v *Vault) ID() string { return v.Keys.File.Vault }
 
 // Layout is Files or Packs.
-func (v *Vault) Layout() string { return v.keys.File.Layout }
+func (v *Vault) Layout() string { return v.Keys.File.Layout }
 
 // Created reports whether the call that returned v made the vault.
 func (v *Vault) Created() bool { return v.created }
 
 // Traffic counts from the moment that the vault was opened.
-func (v *Vault) Traffic() Traffic { return v.store.traffic() }
+func (v *Vault) Traffic() Traffic { return v.Store.traffic() }
 
 // KeyFault is nil unless the key file is missing or damaged and its spare stood in for it.
 // The vault can then be read, but not written to before Recover.
 func (v *Vault) KeyFault() error {
-	if v.keys.Fault == nil {
+	if v.Keys.Fault == nil {
 		return nil
 	}
-	return v.toRecover(hint.Errorf(ErrDamaged, "%w; its spare copy was used", v.keys.Fault))
+	return v.ToRecover(hint.Errorf(ErrDamaged, "%w; its spare copy was used", v.Keys.Fault))
 }
 
-func (v *Vault) toRecover(err error) error {
-	return hint.With(err, "run: quire recover %s", v.opt.argument())
+func (v *Vault) ToRecover(err error) error {
+	return hint.With(err, "run: quire recover %s", v.Opt.Argument())
 }
 
-// mayChange checks what even a job that mends the keys needs.
-func (v *Vault) mayChange(need backend.Access) error {
-	if features := v.keys.File.Requires; len(features) > 0 {
-		return fmt.Errorf("%w: this version can only read %s, which requires %s", errors.ErrUnsupported, v.opt.name(), strings.Join(features, ", "))
+// MayChange checks what even a job that mends the keys needs.
+func (v *Vault) MayChange(need backend.Access) error {
+	if features := v.Keys.File.Requires; len(features) > 0 {
+		return fmt.Errorf("%w: this version can only read %s, which requires %s", errors.ErrUnsupported, v.Opt.Name(), strings.Join(features, ", "))
 	}
-	return v.store.allows(need)
+	return v.Store.Allows(need)
 }
 
 func (v *Vault) mayWrite(ctx context.Context, need backend.Access) error {
-	if err := v.mayChange(need); err != nil {
+	if err := v.MayChange(need); err != nil {
 		return err
 	}
 	if err := v.KeyFault(); err != nil {
 		return err
 	}
-	contested, err := v.keys.Contested(ctx, v.store)
+	contested, err := v.Keys.Contested(ctx, v.Store)
 	if contested {
-		return v.toRecover(fmt.Errorf("two changes to the keys of %s have crossed, and the later one is unfinished", v.opt.name()))
+		return v.ToRecover(fmt.Errorf("two changes to the keys of %s have crossed, and the later one is unfinished", v.Opt.Name()))
 	}
 	return err
 }
 
-// ownDirs are the directories that no backup takes and no restore deletes.
-func (v *Vault) ownDirs() (dirs []string) {
-	for _, dir := range []string{v.store.dir(), v.opt.CacheDir} {
+// OwnDirs are the directories that no backup takes and no restore deletes.
+func (v *Vault) OwnDirs() (dirs []string) {
+	for _, dir := range []string{v.Store.dir(), v.Opt.CacheDir} {
 		if dir != "" {
 			dirs = append(dirs, dir)
 		}

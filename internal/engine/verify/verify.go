@@ -1,4 +1,5 @@
-package sync
+// Package verify checks a vault, and names the files that any damage costs.
+package verify
 
 import (
 	"bytes"
@@ -13,7 +14,10 @@ import (
 	"slices"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/index"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/lastseen"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -22,63 +26,53 @@ import (
 	"github.com/quire-backup/quire/internal/vault/packfile"
 )
 
-// VerifyOptions says how closely to look. The zero value authenticates every revision and
-// its index, and checks that each object is there at its size.
-type VerifyOptions struct {
-	// Data is the share of the contents, from 0 to 1, that is read and authenticated too.
-	// Each run goes on where the last one on this machine stopped.
-	Data float64
-	// Record leaves a record of the damage in the vault, so that the next backup from any
-	// machine stores those files again. Without it nothing is written.
+// Options is explained by sync.VerifyOptions.
+type Options struct {
+	Data   float64
 	Record bool
-	// At, unless it is "", leaves out the files of all revisions but those of that moment.
-	At string
+	At     string
 }
 
-// Damage is one thing that cannot be restored.
+// Damage is explained by sync.Damage.
 type Damage struct {
-	// Path is a file, or a folder if a revision or a part of its index is lost.
-	// It is "" if the damage is to an object that holds no file.
-	Path string
-	// Revisions are the ids of those that it affects.
+	Path      string
 	Revisions []string
 	Err       error
 }
 
-// VerifyResult is what Verify found.
-type VerifyResult struct {
+// Result is explained by sync.VerifyResult.
+type Result struct {
 	Revisions, Objects, Bytes int64
-	// BytesRead is how much of Bytes was authenticated.
-	BytesRead int64
-	Damage    []Damage
+	BytesRead                 int64
+	Damage                    []Damage
 }
 
-// Verify checks the vault itself, never the cache. If it finds damage, it returns
+// Run checks the vault itself, never the cache. If it finds damage, it returns
 // ErrDamaged beside the result.
-func (v *Vault) Verify(ctx context.Context, opt VerifyOptions) (VerifyResult, error) {
+func Run(ctx context.Context, v *session.Vault, opt Options) (Result, error) {
 	if !(opt.Data >= 0 && opt.Data <= 1) {
-		return VerifyResult{}, hint.Errorf(ErrInvalid, "the share to verify is from 0 to 100%%")
+		return Result{}, hint.Errorf(session.ErrInvalid, "the share to verify is from 0 to 100%%")
 	}
 	if opt.Record && opt.At != "" {
-		return VerifyResult{}, hint.Errorf(ErrInvalid, "damage is recorded for a whole vault, not for one moment")
+		return Result{}, hint.Errorf(session.ErrInvalid, "damage is recorded for a whole vault, not for one moment")
 	}
-	needs := jobOptions{damage: true, uncached: true}
+	needs := session.Needs{Damage: true, Uncached: true}
 	if opt.Record {
-		needs.writes = backend.Write
+		needs.Writes = backend.Write
 	}
-	c, err := v.check(ctx, opt, needs)
+	c, err := Inspect(ctx, v, opt, needs)
 	if err != nil {
-		return VerifyResult{}, err
+		return Result{}, err
 	}
-	return c.result, c.verdict()
+	return c.Result, c.verdict()
 }
 
-// check is one pass over everything.
-type check struct {
-	*job
+// Check is one pass over everything.
+type Check struct {
+	*session.Job
 	at      string
 	share   share
-	meter   *meter
+	meter   *session.Meter
 	index   *packfile.Checker
 	files   layout.Verifier
 	loaded  []ledger.Loaded
@@ -86,27 +80,27 @@ type check struct {
 	objects map[string]error
 	// suspect is set if some file or page may be affected.
 	suspect bool
-	// casualties has an entry for each distinct thing that was stored and is damaged.
-	casualties map[casualtyKey]Entry
-	result     VerifyResult
+	// Casualties has an entry for each distinct thing that was stored and is damaged.
+	Casualties map[casualtyKey]index.Entry
+	Result     Result
 }
 
-func (v *Vault) check(ctx context.Context, opt VerifyOptions, needs jobOptions) (*check, error) {
-	share := v.nextShare(opt.Data)
-	c, err := again(func() (*check, error) {
-		j, err := v.start(ctx, needs)
+func Inspect(ctx context.Context, v *session.Vault, opt Options, needs session.Needs) (*Check, error) {
+	share := nextShare(v, opt.Data)
+	c, err := session.Again(func() (*Check, error) {
+		j, err := v.Start(ctx, needs)
 		if err != nil {
 			return nil, err
 		}
-		defer j.close()
-		c := &check{job: j, at: opt.At, share: share, found: ledger.NewDamage(), casualties: map[casualtyKey]Entry{}}
+		defer j.Close()
+		c := &Check{Job: j, at: opt.At, share: share, found: ledger.NewDamage(), Casualties: map[casualtyKey]index.Entry{}}
 		return c, c.run(ctx)
 	})
 	if err != nil {
 		return nil, err
 	}
 	if opt.Data > 0 && opt.Data < 1 && opt.At == "" {
-		v.remember(v.ownMemory(), func(m *lastseen.Vault) { m.Verified = share.start + uint32(share.length) })
+		v.Remember(v.OwnMemory(), func(m *lastseen.Vault) { m.Verified = share.start + uint32(share.length) })
 	}
 	if opt.Record {
 		err = c.record(ctx)
@@ -120,9 +114,9 @@ type share struct {
 	length uint64
 }
 
-func (v *Vault) nextShare(part float64) share {
+func nextShare(v *session.Vault, part float64) share {
 	s := share{start: rand.Uint32(), length: uint64(math.Ceil(part * (1 << 32)))}
-	if known, _ := v.ownMemory().Load(); known.Verified != 0 {
+	if known, _ := v.OwnMemory().Load(); known.Verified != 0 {
 		s.start = known.Verified
 	}
 	return s
@@ -133,14 +127,14 @@ func (s share) has(name string) bool {
 	return uint64(binary.BigEndian.Uint32(key[:])-s.start) < s.length
 }
 
-func (c *check) run(ctx context.Context) (err error) {
+func (c *Check) run(ctx context.Context) (err error) {
 	var stop func()
-	c.meter, stop = c.opt.watch()
+	c.meter, stop = c.Opt.Watch()
 	defer stop()
 	if err := c.checkRecords(ctx); err != nil {
 		return err
 	}
-	packsBefore, err := c.listPacks(ctx)
+	packsBefore, err := c.ListPacks(ctx)
 	if err != nil {
 		return err
 	}
@@ -148,10 +142,10 @@ func (c *check) run(ctx context.Context) (err error) {
 		return err
 	}
 	read := func(bytes int64) { c.meter.Bytes.Add(bytes) }
-	if c.index, err = c.pages.NewChecker(ctx, packfile.Survey{Damaged: c.health.Blocks, Examine: c.share.has, Read: read}); err != nil {
+	if c.index, err = c.Pages.NewChecker(ctx, packfile.Survey{Damaged: c.Health.Blocks, Examine: c.share.has, Read: read}); err != nil {
 		return err
 	}
-	if c.files, err = c.contents.NewVerifier(ctx, layout.VerifyOptions{Examine: c.share.has, Read: read}); err != nil {
+	if c.files, err = c.Contents.NewVerifier(ctx, layout.VerifyOptions{Examine: c.share.has, Read: read}); err != nil {
 		return err
 	}
 	err = c.visitAll(ctx)
@@ -162,87 +156,87 @@ func (c *check) run(ctx context.Context) (err error) {
 	c.objects = c.index.Findings(c.found.Blocks)
 	maps.Copy(c.objects, findings.Damaged)
 	packs, size := c.index.Totals()
-	c.result.Objects, c.result.Bytes, c.result.BytesRead = findings.Objects+packs, findings.Bytes+size, c.meter.Bytes.Load()
+	c.Result.Objects, c.Result.Bytes, c.Result.BytesRead = findings.Objects+packs, findings.Bytes+size, c.meter.Bytes.Load()
 	if c.suspect || len(c.objects) > 0 {
 		if err := c.blame(ctx); err != nil {
 			return err
 		}
 	}
-	if len(c.result.Damage) == 0 {
+	if len(c.Result.Damage) == 0 {
 		return nil
 	}
 	return c.checkUndisturbed(ctx, packsBefore)
 }
 
-func (c *check) add(path string, err error, revisions ...string) {
-	c.result.Damage = append(c.result.Damage, Damage{path, revisions, err})
+func (c *Check) add(path string, err error, revisions ...string) {
+	c.Result.Damage = append(c.Result.Damage, Damage{path, revisions, err})
 }
 
-func (c *check) checkRecords(ctx context.Context) (err error) {
-	spare, err := c.spareFault(ctx)
+func (c *Check) checkRecords(ctx context.Context) (err error) {
+	spare, err := c.SpareFault(ctx)
 	if err != nil {
 		return err
 	}
-	if fault := cmp.Or(c.keys.Fault, spare); fault != nil {
-		c.add("", c.toRecover(fault))
+	if fault := cmp.Or(c.Keys.Fault, spare); fault != nil {
+		c.add("", c.ToRecover(fault))
 	}
-	if !c.state.Begun {
-		c.add("", c.lostLedger())
+	if !c.State.Begun {
+		c.add("", c.LostLedger())
 	}
-	for _, name := range slices.Sorted(maps.Keys(c.health.Unreadable)) {
-		c.add("", fmt.Errorf("%s: %w", name, c.health.Unreadable[name]))
+	for _, name := range slices.Sorted(maps.Keys(c.Health.Unreadable)) {
+		c.add("", fmt.Errorf("%s: %w", name, c.Health.Unreadable[name]))
 	}
 	if c.share.length > 0 {
-		if filler, err := objectio.All(ctx, c.store, reserveName, reserveSize); err != nil && !objectio.IsDamage(err) {
+		if filler, err := objectio.All(ctx, c.Store, session.ReserveName, session.ReserveSize); err != nil && !objectio.IsDamage(err) {
 			return err
-		} else if !errors.Is(err, objectio.ErrMissing) && !bytes.Equal(filler, c.reserve()) {
-			c.add("", fmt.Errorf("%s: %w: it holds no data, but is not as it was written", reserveName, ErrDamaged))
+		} else if !errors.Is(err, objectio.ErrMissing) && !bytes.Equal(filler, c.Reserve()) {
+			c.add("", fmt.Errorf("%s: %w: it holds no data, but is not as it was written", session.ReserveName, session.ErrDamaged))
 		}
 	}
-	vanished, err := c.vanished(ctx)
+	vanished, err := c.Vanished(ctx)
 	if err != nil {
 		return err
 	}
-	if c.loaded, err = c.loadAll(ctx, append(c.state.Current(), vanished...)); err != nil {
+	if c.loaded, err = c.LoadAll(ctx, append(c.State.Current(), vanished...)); err != nil {
 		return err
 	}
 	for _, l := range c.loaded {
-		if c.result.Revisions++; l.Damage != nil {
-			c.add(c.describe(ctx, l).Folder, l.Damage, l.ID)
+		if c.Result.Revisions++; l.Damage != nil {
+			c.add(c.Describe(ctx, l).Folder, l.Damage, l.ID)
 		}
 	}
 	c.loaded = slices.DeleteFunc(c.loaded, func(l ledger.Loaded) bool { return l.Damage != nil })
 	return nil
 }
 
-func (c *check) narrow(ctx context.Context) error {
+func (c *Check) narrow(ctx context.Context) error {
 	if c.at == "" {
 		return nil
 	}
-	m, err := c.parseMoment(ctx, c.at)
+	m, err := c.ParseMoment(ctx, c.at)
 	if err != nil {
 		return err
 	}
 	// Revisions that cannot be read are in the result already.
-	revs, err := c.allAt(ctx, m, &tally{opt: new(settings)})
+	revs, err := c.AllAt(ctx, m, &session.Tally{Opt: new(session.Settings)})
 	c.loaded = slices.DeleteFunc(c.loaded, func(l ledger.Loaded) bool {
 		return !slices.ContainsFunc(revs, func(r *manifest.Revision) bool { return r.ID == l.ID })
 	})
-	c.result.Revisions = int64(len(c.loaded))
+	c.Result.Revisions = int64(len(c.loaded))
 	return err
 }
 
-func (c *check) visitAll(ctx context.Context) error {
+func (c *Check) visitAll(ctx context.Context) error {
 	unreadable := func(ref manifest.Ref, why error) {
 		c.suspect = true
 		c.index.Check(ref)
 		c.index.Condemn(ref, why)
 	}
-	all := walk{
-		source: c.pages, times: 1,
-		page: func(ref manifest.Ref, isList bool) (err error) {
+	all := session.Walk{
+		Source: c.Pages, Times: 1,
+		Page: func(ref manifest.Ref, isList bool) (err error) {
 			if isList {
-				_, err = c.pages.Load(ctx, ref, nil)
+				_, err = c.Pages.Load(ctx, ref, nil)
 			}
 			if objectio.IsDamage(err) {
 				unreadable(ref, err)
@@ -250,7 +244,7 @@ func (c *check) visitAll(ctx context.Context) error {
 			}
 			return err
 		},
-		file: func(rev *manifest.Revision, e *manifest.Entry) error {
+		File: func(rev *manifest.Revision, e *manifest.Entry) error {
 			c.meter.Files.Add(1)
 			err := c.files.Visit(ctx, string(rev.Folder), e)
 			if objectio.IsDamage(err) {
@@ -259,13 +253,13 @@ func (c *check) visitAll(ctx context.Context) error {
 			}
 			return err
 		},
-		lost: func(_ *manifest.Revision, lost *manifest.LostError) error {
+		Lost: func(_ *manifest.Revision, lost *manifest.LostError) error {
 			unreadable(lost.Page, lost.Err)
 			return nil
 		},
 	}
 	for _, l := range c.loaded {
-		if err := all.revision(ctx, l.Revision); err != nil {
+		if err := all.Revision(ctx, l.Revision); err != nil {
 			return err
 		}
 	}
@@ -273,18 +267,18 @@ func (c *check) visitAll(ctx context.Context) error {
 }
 
 // checkUndisturbed keeps what a forget or a prune has removed meanwhile from counting as damage.
-func (c *check) checkUndisturbed(ctx context.Context, packsBefore map[string]bool) error {
-	now, err := c.ledger.Read(ctx)
-	if err = cmp.Or(err, c.checkRekeyed(ctx)); err != nil {
+func (c *Check) checkUndisturbed(ctx context.Context, packsBefore map[string]bool) error {
+	now, err := c.Ledger.Read(ctx)
+	if err = cmp.Or(err, c.CheckRekeyed(ctx)); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(c.state.Current(), func(r *ledger.Row) bool { return r.Stored && !now.Holds(r.ID) }) {
-		return errOvertaken
+	if slices.ContainsFunc(c.State.Current(), func(r *ledger.Row) bool { return r.Stored && !now.Holds(r.ID) }) {
+		return session.ErrOvertaken
 	}
-	packs, err := c.listPacks(ctx)
+	packs, err := c.ListPacks(ctx)
 	for name := range packsBefore {
 		if err == nil && !packs[name] {
-			return errOvertaken
+			return session.ErrOvertaken
 		}
 	}
 	return err
@@ -292,28 +286,28 @@ func (c *check) checkUndisturbed(ctx context.Context, packsBefore map[string]boo
 
 // record replaces the vault's records of damage by one of what was found, which includes
 // whatever they said and this check did not read again.
-func (c *check) record(ctx context.Context) error {
-	same := maps.Equal(c.found.Objects, c.health.Objects) && maps.Equal(c.found.Blocks, c.health.Blocks)
-	anything := len(c.objects) > 0 || c.result.Revisions > int64(len(c.loaded))
-	if same && anything == (len(c.state.Damage) > 0) && len(c.health.Unreadable) == 0 {
+func (c *Check) record(ctx context.Context) error {
+	same := maps.Equal(c.found.Objects, c.Health.Objects) && maps.Equal(c.found.Blocks, c.Health.Blocks)
+	anything := len(c.objects) > 0 || c.Result.Revisions > int64(len(c.loaded))
+	if same && anything == (len(c.State.Damage) > 0) && len(c.Health.Unreadable) == 0 {
 		return nil
 	}
 	if anything {
-		if err := c.withRoom(ctx, func() error { return c.ledger.RecordDamage(ctx, c.found) }); err != nil {
+		if err := c.WithRoom(ctx, func() error { return c.Ledger.RecordDamage(ctx, c.found) }); err != nil {
 			return fmt.Errorf("recording the damage: %w", err)
 		}
 	}
-	_, err := ledger.Delete(ctx, c.store, c.state.Damage)
-	return cmp.Or(err, c.store.Flush(ctx))
+	_, err := ledger.Delete(ctx, c.Store, c.State.Damage)
+	return cmp.Or(err, c.Store.Flush(ctx))
 }
 
-func (c *check) verdict() error {
-	if len(c.result.Damage) == 0 {
+func (c *Check) verdict() error {
+	if len(c.Result.Damage) == 0 {
 		return nil
 	}
-	err := hint.Errorf(ErrDamaged, "%s is damaged in %s", c.opt.name(), count(len(c.result.Damage), "place"))
-	if advice := hint.Of(c.result.Damage[0].Err); advice != "" {
+	err := hint.Errorf(session.ErrDamaged, "%s is damaged in %s", c.Opt.Name(), human.Count(len(c.Result.Damage), "place"))
+	if advice := hint.Of(c.Result.Damage[0].Err); advice != "" {
 		return hint.With(err, "%s", advice)
 	}
-	return hint.With(err, "heal it from the files or from a copy with: quire repair %s", c.opt.argument())
+	return hint.With(err, "heal it from the files or from a copy with: quire repair %s", c.Opt.Argument())
 }

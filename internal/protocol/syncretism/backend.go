@@ -1,10 +1,3 @@
-// Package syncretism keeps a vault on a server that speaks the Syncretism protocol.
-//
-// Against "quire serve syncretism --writable" the backend is complete. An original server
-// can only be pulled from, so there it is read-only, and reads from a local mirror of the
-// whole vault that it brings up to date once. Either way it is a backend.Restricted.
-//
-// The protocol's cipher is unproven. A vault's objects are sealed before they meet it.
 package syncretism
 
 import (
@@ -18,35 +11,29 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/protocol/objectservice"
-	protocol "github.com/quire-backup/quire/internal/protocol/syncretism"
 )
 
-// Config says where a vault is.
-type Config struct {
-	// Address is the server's host:port.
-	Address string
-	// Path is the vault's absolute path on the server, with '/' between elements.
-	Path string
-	// KeyFile starts with the 32 bytes that both ends share.
-	KeyFile string
-	// Classic allows the older handshake, if the server refuses ML-KEM.
-	Classic bool
-	// CacheDir is where the mirror of an original server's vault is kept.
+// BackendConfig is the Config of package backend/syncretism, which explains it.
+type BackendConfig struct {
+	Address  string
+	Path     string
+	KeyFile  string
+	Classic  bool
 	CacheDir string
 }
 
-// Open connects to the server and finds out what it can do.
-func Open(ctx context.Context, config Config) (backend.Backend, error) {
+// OpenBackend connects to the server and finds out what it can do.
+func OpenBackend(ctx context.Context, config BackendConfig) (backend.Backend, error) {
 	if !path.IsAbs(config.Path) {
 		return nil, fmt.Errorf("the vault's path on a Syncretism server must be absolute, and %q is not", config.Path)
 	}
-	key, err := protocol.ReadKey(config.KeyFile)
+	key, err := ReadKey(config.KeyFile)
 	if err != nil {
 		return nil, err
 	}
-	client := protocol.NewClient(config.Address, key, config.Classic)
+	client := NewClient(config.Address, key, config.Classic)
 	conn, writable, err := client.DialVault(ctx, config.Path)
-	if errors.Is(err, protocol.ErrNoExtension) {
+	if errors.Is(err, ErrNoExtension) {
 		return newMirror(client, config)
 	}
 	if err != nil {
@@ -61,8 +48,8 @@ func Open(ctx context.Context, config Config) (backend.Backend, error) {
 // served is a vault behind Quire's own server.
 type served struct {
 	backend.Backend
-	client   *protocol.Client
-	config   Config
+	client   *Client
+	config   BackendConfig
 	writable bool
 	// first is the connection that Open made, until it is put to use.
 	first atomic.Pointer[net.Conn]

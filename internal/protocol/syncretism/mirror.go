@@ -18,21 +18,20 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/local"
 	"github.com/quire-backup/quire/internal/base/hint"
-	protocol "github.com/quire-backup/quire/internal/protocol/syncretism"
 )
 
 // mirror is a vault on an original server. The pull waits for the first read, so that
 // a job which needs to write is refused before anything is transferred.
 type mirror struct {
-	client *protocol.Client
-	config Config
+	client *Client
+	config BackendConfig
 	dir    string
 
 	mu    sync.Mutex
 	store backend.Backend
 }
 
-func newMirror(client *protocol.Client, config Config) (backend.Backend, error) {
+func newMirror(client *Client, config BackendConfig) (backend.Backend, error) {
 	if config.CacheDir == "" {
 		return nil, fmt.Errorf("%s is an original Syncretism server, and reading from one needs a cache directory", config.Address)
 	}
@@ -72,7 +71,7 @@ func (m *mirror) pull(ctx context.Context) error {
 		return err
 	}
 	defer unlock()
-	return m.client.Pull(ctx, m.config.Path, m.dir, protocol.PullOptions{})
+	return m.client.Pull(ctx, m.config.Path, m.dir, PullOptions{})
 }
 
 // lock waits for a lock that the system releases if its holder dies.

@@ -16,7 +16,7 @@ import (
 
 const meFile = "me.info"
 
-func (cfg Config) mePath() string {
+func (cfg BackendConfig) mePath() string {
 	if cfg.MeFile != "" {
 		return cfg.MeFile
 	}
@@ -35,7 +35,7 @@ func fileNameFor(text string) string {
 	return fmt.Sprintf("%.120s-%.4x", plain, sha256.Sum256([]byte(text)))
 }
 
-func connect(ctx context.Context, cfg Config) (*client.Client, error) {
+func connect(ctx context.Context, cfg BackendConfig) (*client.Client, error) {
 	path := cfg.mePath()
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return nil, err

@@ -75,19 +75,11 @@ type Batch interface {
 	Add(e *manifest.Entry, data []byte) error
 	// Stream stores what src yields: at most e.Size bytes, unless the layout deduplicates.
 	// It sets e's Size and SHA256. If src fails, nothing refers to what was read.
-	Stream(e *manifest.Entry, src Stream) error
+	Stream(e *manifest.Entry, src *Stream) error
 	// Finish must be called, even after an error. Every entry then has its Content.
 	Finish() error
 	// Sent waits until a listing could show whether the batch's contents were stored.
 	Sent() error
-}
-
-// Stream is a file being read.
-type Stream interface {
-	io.Reader
-	io.WriterTo
-	// Sum returns the SHA-256 of all that was read, once the end is reached.
-	Sum() [32]byte
 }
 
 // Fetcher gives the contents of files.

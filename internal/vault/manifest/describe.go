@@ -1,31 +1,24 @@
-package sync
+package manifest
 
 import (
 	"io/fs"
-	"time"
 
-	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/index"
+	"github.com/quire-backup/quire/internal/base/opaque"
 )
 
-// Revision is one state of one folder.
-type Revision struct {
-	ID, Folder string
-	// Host and Origin say where the folder was. A stream has no Origin, and a revision
-	// that Recover made has neither.
-	Host, Origin string
-	// Sequence, and then ID, give the order of a folder's revisions. Time is only a clock's word.
-	Sequence uint64
-	Time     time.Time
-	Message  string
-	// Files counts everything but directories.
-	Files, Directories, Bytes int64
-	// These count files against the revision before, and those that could not be read.
-	FilesNew, FilesChanged, FilesRemoved, FilesUnread int64
+// Convert turns strings into Raw ones, or back.
+func Convert[To, From ~string](from []From) (to []To) {
+	for _, s := range from {
+		to = append(to, To(s))
+	}
+	return to
 }
 
-func revisionOf(r *manifest.Revision) Revision {
+// DescribeRevision returns r as callers see it.
+func DescribeRevision(r *Revision) index.Revision {
 	t := r.Totals
-	return Revision{
+	return index.Revision{
 		ID: r.ID, Folder: string(r.Folder), Host: string(r.Host), Origin: string(r.Origin),
 		Sequence: r.Sequence, Time: r.Time, Message: string(r.Message),
 		Files: t.Files, Directories: t.Directories, Bytes: t.Bytes,
@@ -33,52 +26,47 @@ func revisionOf(r *manifest.Revision) Revision {
 	}
 }
 
-func wasRecovered(r *manifest.Revision) bool { return r.Host == "" }
+// WasRecovered reports whether r was made from the labels of objects, and not by a backup.
+func WasRecovered(r *Revision) bool { return r.Host == "" }
 
-// Entry is a file, a directory or another node, as one revision has it.
-type Entry struct {
-	// Path is raw bytes, folder first, with '/' between elements.
-	Path string
-	// Revision is the id of the revision that it was found in.
-	Revision    string
-	Mode        fs.FileMode
-	Size        int64
-	ModTime     time.Time
-	UID, GID    uint32
-	User, Group string
-	// Target is where a symlink points.
-	Target       string
-	Major, Minor uint32
-	SHA256       [32]byte
-	// Unstable marks a file that changed while it was read.
-	Unstable bool
+// FullPath puts the folder's name before path.
+func FullPath(rev *Revision, path string) string {
+	return Join(string(rev.Folder), path)
+}
 
-	rev   *manifest.Revision
-	entry *manifest.Entry
+// Describe returns e, an entry of rev, as callers see it. Behind leads back to the two.
+func Describe(rev *Revision, e *Entry) index.Entry {
+	described := index.Entry{
+		Path: FullPath(rev, e.Path), Revision: rev.ID, Mode: modeOf(e), Size: e.Size, ModTime: e.Mtime.Std(),
+		UID: e.UID, GID: e.GID, User: e.User, Group: e.Group, Target: e.Target, Major: e.Major, Minor: e.Minor,
+		SHA256: e.SHA256, Unstable: e.Unstable,
+	}
+	opaque.Set(&described, Stored{rev, e})
+	return described
+}
+
+// Stored is an entry and the revision that holds it.
+type Stored struct {
+	Revision *Revision
+	Entry    *Entry
+}
+
+// Behind returns what Describe was given, or nils for an entry that it did not make.
+func Behind(e index.Entry) Stored {
+	stored, _ := opaque.Get(e).(Stored)
+	return stored
 }
 
 // Xattrs returns the entry's extended attributes.
-func (e Entry) Xattrs() map[string]string {
+func (s Stored) Xattrs() map[string]string {
 	all := map[string]string{}
-	for i := 0; e.entry != nil && i < len(e.entry.Xattrs); i++ {
-		all[e.entry.Xattrs[i].Name] = e.entry.Xattrs[i].Value
+	for _, x := range s.Entry.Xattrs {
+		all[x.Name] = x.Value
 	}
 	return all
 }
 
-func fullPath(rev *manifest.Revision, path string) string {
-	return manifest.Join(string(rev.Folder), path)
-}
-
-func entryOf(rev *manifest.Revision, e *manifest.Entry) Entry {
-	return Entry{
-		Path: fullPath(rev, e.Path), Revision: rev.ID, Mode: modeOf(e), Size: e.Size, ModTime: e.Mtime.Std(),
-		UID: e.UID, GID: e.GID, User: e.User, Group: e.Group, Target: e.Target, Major: e.Major, Minor: e.Minor,
-		SHA256: e.SHA256, Unstable: e.Unstable, rev: rev, entry: e,
-	}
-}
-
-func modeOf(e *manifest.Entry) fs.FileMode {
+func modeOf(e *Entry) fs.FileMode {
 	mode := fs.FileMode(e.Mode) & fs.ModePerm
 	for i, bit := range [...]fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} {
 		if e.Mode&(0o1000<<i) != 0 {
@@ -86,47 +74,29 @@ func modeOf(e *manifest.Entry) fs.FileMode {
 		}
 	}
 	switch e.Kind {
-	case manifest.Directory:
+	case Directory:
 		return mode | fs.ModeDir
-	case manifest.Symlink:
+	case Symlink:
 		return mode | fs.ModeSymlink
-	case manifest.FIFO:
+	case FIFO:
 		return mode | fs.ModeNamedPipe
-	case manifest.CharDevice:
+	case CharDevice:
 		return mode | fs.ModeDevice | fs.ModeCharDevice
-	case manifest.BlockDevice:
+	case BlockDevice:
 		return mode | fs.ModeDevice
 	}
 	return mode
 }
 
-// The kinds of Change.
-const (
-	Added   = "added"
-	Changed = "changed"
-	// Touched is a change of times, modes, owners or attributes alone.
-	Touched = "touched"
-	Removed = "removed"
-	Moved   = "moved"
-)
-
-// Change is one difference between two states of a folder.
-type Change struct {
-	Kind string
-	// Entry is the node afterwards, or before if it was removed.
-	Entry Entry
-	// From is the path that a moved file had.
-	From string
-}
-
-func changeOf(before, after *manifest.Revision, p manifest.Pair) Change {
+// DescribeChange says what became of one path between two revisions.
+func DescribeChange(before, after *Revision, p Pair) index.Change {
 	switch {
 	case p.New == nil:
-		return Change{Kind: Removed, Entry: entryOf(before, p.Old)}
+		return index.Change{Kind: index.Removed, Entry: Describe(before, p.Old)}
 	case p.Old == nil:
-		return Change{Kind: Added, Entry: entryOf(after, p.New)}
+		return index.Change{Kind: index.Added, Entry: Describe(after, p.New)}
 	case p.Old.SameContents(p.New):
-		return Change{Kind: Touched, Entry: entryOf(after, p.New)}
+		return index.Change{Kind: index.Touched, Entry: Describe(after, p.New)}
 	}
-	return Change{Kind: Changed, Entry: entryOf(after, p.New)}
+	return index.Change{Kind: index.Changed, Entry: Describe(after, p.New)}
 }

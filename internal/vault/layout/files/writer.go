@@ -44,7 +44,7 @@ func (b *batch) Add(e *manifest.Entry, data []byte) error {
 	})
 }
 
-func (b *batch) Stream(e *manifest.Entry, src layout.Stream) error {
+func (b *batch) Stream(e *manifest.Entry, src *layout.Stream) error {
 	return b.store(e, func(sealer io.Writer) (err error) {
 		if e.Size, err = src.WriteTo(sealer); err == nil {
 			e.SHA256 = src.Sum()

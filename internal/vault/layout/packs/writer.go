@@ -172,7 +172,7 @@ func (b *batch) Finish() error {
 	return err
 }
 
-func (b *batch) Stream(e *manifest.Entry, src layout.Stream) error {
+func (b *batch) Stream(e *manifest.Entry, src *layout.Stream) error {
 	err := b.chunk(e, func(emit emitFunc) error { return b.gear.split(src, emit) }, bufpool.Put)
 	if err == nil {
 		e.SHA256 = src.Sum()

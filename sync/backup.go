@@ -1,0 +1,87 @@
+package sync
+
+import (
+	"context"
+	"io"
+
+	"github.com/quire-backup/quire/index"
+	"github.com/quire-backup/quire/internal/engine/backup"
+)
+
+// BackupOptions says what a backup takes. The zero value takes everything but what
+// .quireignore and CACHEDIR.TAG files leave out.
+type BackupOptions struct {
+	// As names the folder, in place of the source's last element. It may be a folder
+	// that came from somewhere else.
+	As      string
+	Message string
+
+	// Exclude and Include are patterns in gitignore syntax.
+	Exclude, Include []string
+	// ExcludeLargerThan, if positive, leaves out files of more bytes.
+	ExcludeLargerThan int64
+	OneFileSystem     bool
+	// Only, if not nil, limits the backup to these paths, relative to the source.
+	Only []string
+
+	// Compression, for the packs layout, is none, deflate or zstd, which "" also means.
+	Compression string
+	// Checksum reads every file, whatever the cache says.
+	Checksum bool
+	// AllowEmpty accepts a source that is empty and was not last time.
+	AllowEmpty bool
+	// DryRun finds the changes and writes nothing.
+	DryRun bool
+	// At, in a dry run, is the moment to compare with; "" is the latest.
+	At string
+	// Estimate walks the source a second time, to give Progress its totals.
+	Estimate bool
+	// Change, if set, is told of each difference from the last revision.
+	Change func(Change)
+}
+
+// BackupResult is what a backup did. Files are everything but directories.
+type BackupResult struct {
+	// Revision holds the source now. Its ID is "" in a dry run that found changes.
+	Revision Revision
+	// Changed is false if the last revision stands and no new one was needed.
+	Changed bool
+
+	FilesNew, FilesChanged, FilesUnchanged, FilesRemoved int64
+	// FilesSkipped could not be read, or changed while they were.
+	FilesSkipped int64
+	BytesRead    int64
+	// MassChange is set if most of the folder was rewritten or removed, as ransomware does.
+	MassChange bool
+}
+
+// Backup commits a revision of a directory or a single file, if anything has changed.
+// Of what cannot be read, the revision keeps the last good version.
+func (v *Vault) Backup(ctx context.Context, source string, opt BackupOptions) (BackupResult, error) {
+	return backedUp(backup.Run(ctx, v.inner, source, opt.inner()))
+}
+
+// BackupStream commits what src yields as a folder that is one file. If reading src fails,
+// nothing is committed. The filters in opt do not apply.
+func (v *Vault) BackupStream(ctx context.Context, name string, src io.Reader, opt BackupOptions) (BackupResult, error) {
+	return backedUp(backup.RunStream(ctx, v.inner, name, src, opt.inner()))
+}
+
+func (opt BackupOptions) inner() backup.Options {
+	inner := backup.Options{
+		As: opt.As, Message: opt.Message, Exclude: opt.Exclude, Include: opt.Include, ExcludeLargerThan: opt.ExcludeLargerThan,
+		OneFileSystem: opt.OneFileSystem, Only: opt.Only, Compression: opt.Compression, Checksum: opt.Checksum,
+		AllowEmpty: opt.AllowEmpty, DryRun: opt.DryRun, At: opt.At, Estimate: opt.Estimate,
+	}
+	if opt.Change != nil {
+		inner.Change = func(c index.Change) { opt.Change(changeOf(c)) }
+	}
+	return inner
+}
+
+func backedUp(r backup.Result, err error) (BackupResult, error) {
+	return BackupResult{
+		Revision: Revision(r.Revision), Changed: r.Changed, FilesNew: r.FilesNew, FilesChanged: r.FilesChanged, FilesUnchanged: r.FilesUnchanged,
+		FilesRemoved: r.FilesRemoved, FilesSkipped: r.FilesSkipped, BytesRead: r.BytesRead, MassChange: r.MassChange,
+	}, err
+}

@@ -1,0 +1,37 @@
+package sync
+
+import (
+	"context"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/engine/replicate"
+)
+
+// CopyOptions says how to copy. The fields are those of Options.
+type CopyOptions struct {
+	// From and To name the two vaults, as Options.Location does.
+	From, To string
+	StateDir string
+	// Restart lets the target be empty although this machine has seen a vault there.
+	Restart bool
+	DryRun  bool
+
+	Progress func(Progress)
+	Problem  func(object string, err error)
+	Warn     func(error)
+}
+
+// CopyResult counts what was, or in a dry run would be, sent.
+type CopyResult struct {
+	Objects, Bytes, Revisions int64
+}
+
+// Copy sends to a second location what it lacks of a vault. It needs no passphrase, and
+// deletes nothing. Revisions go last, so the target is a usable vault at every moment.
+func Copy(ctx context.Context, from, to backend.Backend, opt CopyOptions) (CopyResult, error) {
+	r, err := replicate.Run(ctx, from, to, replicate.Options{
+		From: opt.From, To: opt.To, StateDir: opt.StateDir, Restart: opt.Restart, DryRun: opt.DryRun,
+		Progress: progressTo(opt.Progress), Problem: opt.Problem, Warn: opt.Warn,
+	})
+	return CopyResult(r), err
+}

@@ -1,0 +1,23 @@
+package sync
+
+import (
+	"github.com/quire-backup/quire/internal/engine/session"
+)
+
+// The errors that a caller may want to tell apart, with errors.Is.
+var (
+	// ErrNoVault is a location that holds no vault.
+	ErrNoVault = session.ErrNoVault
+	// ErrExists is a location where a vault cannot be created because there is one.
+	ErrExists = session.ErrExists
+	// ErrWrongPassphrase is a passphrase that does not open the vault.
+	ErrWrongPassphrase = session.ErrWrongPassphrase
+	// ErrDamaged is stored data that is missing or not as it was written.
+	ErrDamaged = session.ErrDamaged
+	// ErrIncomplete is a job that finished, but skipped some files.
+	ErrIncomplete = session.ErrIncomplete
+	// ErrRolledBack is a vault that is older than this machine has seen it.
+	ErrRolledBack = session.ErrRolledBack
+	// ErrInvalid is options that make no sense.
+	ErrInvalid = session.ErrInvalid
+)

@@ -1,0 +1,44 @@
+package sync
+
+import (
+	"context"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/engine/keychange"
+)
+
+// Keys returns the names of the vault's passphrases, and that of the one that opened it.
+func (v *Vault) Keys() (names []string, current string) { return keychange.Names(v.inner) }
+
+// ExportKey returns the key file, which is as safe as its passphrases and no safer.
+func (v *Vault) ExportKey() []byte { return keychange.Export(v.inner) }
+
+// ImportKey puts a key file from ExportKey back into the vault on b, whose own may be
+// missing or damaged, and returns the vault. The passphrase is the exported file's.
+// It refuses the file of another vault, and one that lacks keys which the vault's own has.
+func ImportKey(ctx context.Context, b backend.Backend, keyFile []byte, opt Options) (*Vault, error) {
+	return opened(keychange.Import(ctx, b, keyFile, opt.inner()))
+}
+
+// ChangePassphrase replaces the passphrase that opened the vault. It writes only the key
+// file and its record. If older versions of them cannot be deleted, it says so to Warn.
+func (v *Vault) ChangePassphrase(ctx context.Context, passphrase string) error {
+	return keychange.ChangePassphrase(ctx, v.inner, passphrase)
+}
+
+// AddKey lets one more passphrase open the vault.
+func (v *Vault) AddKey(ctx context.Context, name, passphrase string) error {
+	return keychange.Add(ctx, v.inner, name, passphrase)
+}
+
+// RemoveKey removes a passphrase other than the one that opened the vault.
+func (v *Vault) RemoveKey(ctx context.Context, name string) error {
+	return keychange.Remove(ctx, v.inner, name)
+}
+
+// Rekey starts a new generation of keys, for all that is stored from now on. The key that
+// opened the vault stays, under passphrase unless that is "". So does each key that one of
+// keep opens. The others are dropped, and their names returned.
+func (v *Vault) Rekey(ctx context.Context, passphrase string, keep ...string) (dropped []string, err error) {
+	return keychange.Rekey(ctx, v.inner, passphrase, keep...)
+}

@@ -1,0 +1,57 @@
+package sync
+
+import (
+	"context"
+	"io"
+
+	"github.com/quire-backup/quire/internal/engine/restore"
+)
+
+// RestoreOptions says what to restore, and where.
+type RestoreOptions struct {
+	// Paths are what to restore; none is every folder.
+	Paths []string
+	// At is the moment; "" is the latest.
+	At string
+	// Exclude and Include are patterns in gitignore syntax, relative to the folder.
+	Exclude, Include []string
+
+	// To is the directory in which each path arrives under its last element.
+	To string
+	// InPlace, instead of To, writes to the original paths.
+	InPlace bool
+	// Overwrite replaces what exists and differs. Without it that is kept and reported.
+	Overwrite bool
+	// Delete removes what the revision does not have, except what the backup left out
+	// or could not read.
+	Delete bool
+	DryRun bool
+	// Done, if set, is told of each path on disk that was, or in a dry run would be,
+	// written or deleted. No two calls overlap.
+	Done func(path string, deleted bool)
+}
+
+// RestoreResult counts files, which are everything but directories.
+type RestoreResult struct {
+	// FilesUnchanged were there already, and FilesKept were left although they differ.
+	FilesRestored, FilesUnchanged, FilesKept, FilesDeleted, FilesFailed int64
+	BytesRestored                                                       int64
+}
+
+// Restore writes files out exactly as they were backed up. A file appears under its name
+// only once it is whole and checked, so an interrupted restore can simply be run again.
+func (v *Vault) Restore(ctx context.Context, opt RestoreOptions) (RestoreResult, error) {
+	r, err := restore.Run(ctx, v.inner, restore.Options(opt))
+	return RestoreResult(r), err
+}
+
+// Archive writes to w, as a PAX tar stream, what Restore would write to a directory.
+// To, InPlace, Overwrite and Delete do not apply, and Done gets the names of the members.
+//
+// A file of up to 8 MiB that cannot be read is reported and left out. A larger one is
+// already on its way by then, so the stream stops short of its end. After any failure the
+// stream ends in a way that tar takes for an error.
+func (v *Vault) Archive(ctx context.Context, w io.Writer, opt RestoreOptions) (RestoreResult, error) {
+	r, err := restore.Archive(ctx, v.inner, w, restore.Options(opt))
+	return RestoreResult(r), err
+}
