@@ -1,8 +1,8 @@
 // Package backend defines where a vault's objects are kept.
 //
 // A backend sees only opaque names and sealed bytes. The packages below this one
-// implement it for a directory, S3, B2, a peer, Syncretism and protocol v3. Each
-// returns a Backend that already retries what is worth retrying, so an error that
+// implement it for a directory, S3, B2, SFTP, rclone, a peer, Syncretism and protocol v3.
+// Each returns a Backend that already retries what is worth retrying, so an error that
 // reaches the caller is final.
 package backend
 

@@ -15,6 +15,8 @@ var (
 	ErrLocked = errors.New("object is locked")
 	// ErrFull is a full disk, a full quota or a reached cap.
 	ErrFull = errors.New("storage is full")
+	// ErrRejected is one object that a working store will not take, for its name, size or contents.
+	ErrRejected = errors.New("the store will not take this object")
 	// ErrNoBucket is a bucket that does not exist.
 	ErrNoBucket = errors.New("no such bucket")
 	// ErrArchived is an object that must be retrieved from an archive before it can be read.

@@ -6,6 +6,7 @@ import (
 	"os"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/transfer/filestore"
 )
 
 func (s *store) Delete(ctx context.Context, names ...string) error {
@@ -28,7 +29,7 @@ func (s *store) Delete(ctx context.Context, names ...string) error {
 			failed[name] = err
 		}
 	}
-	return refusals(failed)
+	return filestore.Refusals(failed)
 }
 
 func (s *store) remove(name string) error {
@@ -46,7 +47,7 @@ func (s *store) remove(name string) error {
 func (s *store) Sweep(ctx context.Context, prefix string, drop func(backend.Leftover) bool) error {
 	failed := map[string]error{}
 	err := s.walk(ctx, prefix, func(name string, entry fs.DirEntry) error {
-		target, isTemp := tempTarget(name)
+		target, isTemp := filestore.TempTarget(name)
 		if !isTemp {
 			return nil
 		}
@@ -62,12 +63,5 @@ func (s *store) Sweep(ctx context.Context, prefix string, drop func(backend.Left
 	if err != nil {
 		return err
 	}
-	return refusals(failed)
-}
-
-func refusals(failed map[string]error) error {
-	if len(failed) == 0 {
-		return nil
-	}
-	return &backend.DeleteError{Failed: failed}
+	return filestore.Refusals(failed)
 }

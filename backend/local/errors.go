@@ -31,8 +31,10 @@ func (s *store) explain(verb, name string, err error) error {
 		return hint.With(hint.Errorf(backend.ErrFull, "%s", text), "free some space on that disk, or forget and prune old revisions")
 	case isReadOnly(errno), errors.Is(err, fs.ErrPermission):
 		return hint.Errorf(backend.ErrDenied, "%s", text)
+	case errno == syscall.ENAMETOOLONG && verb == "write":
+		return hint.Errorf(backend.ErrRejected, "%s", text)
 	case errno == syscall.EFBIG:
-		return hint.With(errors.New(text), "FAT32 holds no file of 4 GiB or more: use exFAT, or a vault with --layout packs")
+		return hint.With(hint.Errorf(backend.ErrRejected, "%s", text), "FAT32 holds no file of 4 GiB or more: use exFAT, or a vault with --layout packs")
 	}
 	return errors.New(text)
 }

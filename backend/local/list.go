@@ -14,6 +14,7 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/transfer/contract"
+	"github.com/quire-backup/quire/internal/transfer/filestore"
 )
 
 var errStop = errors.New("the caller has seen enough")
@@ -21,7 +22,7 @@ var errStop = errors.New("the caller has seen enough")
 func (s *store) List(ctx context.Context, prefix string) iter.Seq2[backend.Object, error] {
 	return func(yield func(backend.Object, error) bool) {
 		err := s.walk(ctx, prefix, func(name string, entry fs.DirEntry) error {
-			if _, isTemp := tempTarget(name); isTemp {
+			if _, isTemp := filestore.TempTarget(name); isTemp {
 				return nil
 			}
 			object, ok, err := s.describe(name, entry)
@@ -34,19 +35,6 @@ func (s *store) List(ctx context.Context, prefix string) iter.Seq2[backend.Objec
 			yield(backend.Object{}, err)
 		}
 	}
-}
-
-// isSystemFolder knows the folders that systems and file servers keep at the top of a disk.
-// They are no part of a vault there, though a trash or a snapshot may hold copies of its objects.
-func isSystemFolder(name string) bool {
-	switch name {
-	case "lost+found", ".Trash", ".zfs", ".snapshot", ".snapshots",
-		".Trashes", ".Spotlight-V100", ".fseventsd", ".TemporaryItems", ".DocumentRevisions-V100",
-		"System Volume Information", "$RECYCLE.BIN", "$Recycle.Bin", "RECYCLER",
-		"@eaDir", "#recycle", "#snapshot", "@Recycle", "@Recently-Snapshot":
-		return true
-	}
-	return strings.HasPrefix(name, ".Trash-")
 }
 
 // describe returns a file's row, or false if it has just been removed.
@@ -83,7 +71,7 @@ func (s *store) walk(ctx context.Context, prefix string, visit func(string, fs.D
 		return err
 	}
 	dir, start := path.Split(prefix)
-	if top, _, _ := strings.Cut(dir, "/"); isSystemFolder(top) {
+	if top, _, _ := strings.Cut(dir, "/"); filestore.IsSystemFolder(top) {
 		return nil
 	}
 	if err := s.walkDir(ctx, dir, start, visit); err != nil {
@@ -111,7 +99,7 @@ func (s *store) walkDir(ctx context.Context, dir, start string, visit func(strin
 		entries, readErr := f.ReadDir(512)
 		for _, entry := range entries {
 			switch {
-			case !strings.HasPrefix(entry.Name(), start), dir == "" && isSystemFolder(entry.Name()):
+			case !strings.HasPrefix(entry.Name(), start), dir == "" && filestore.IsSystemFolder(entry.Name()):
 			case entry.IsDir():
 				err = s.walkDir(ctx, dir+entry.Name()+"/", "", visit)
 			default:

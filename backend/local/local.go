@@ -21,6 +21,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/directio"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/transfer/contract"
+	"github.com/quire-backup/quire/internal/transfer/filestore"
 )
 
 // uncachedReads is more than a restore has under way to one disk.
@@ -69,7 +70,7 @@ func check(ctx context.Context, name string) error {
 	if runtime.GOOS == "windows" && !filepath.IsLocal(name) {
 		return hint.Errorf(fs.ErrInvalid, "%q is the name of a device", name)
 	}
-	if top, _, _ := strings.Cut(name, "/"); isSystemFolder(top) {
+	if top, _, _ := strings.Cut(name, "/"); filestore.IsSystemFolder(top) {
 		return hint.Errorf(fs.ErrInvalid, "%q is a name that the system uses", top)
 	}
 	return ctx.Err()

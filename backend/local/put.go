@@ -3,47 +3,15 @@ package local
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
-	"math/rand/v2"
 	"path"
-	"strings"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/transfer/filestore"
 )
 
-const (
-	// A temporary name is the object's, a mark that no object's name has, and 16 random digits.
-	tempMark   = "~quire"
-	tempDigits = 16
-	maxElement = 255
-
-	// From this size on, having the disk start at once gains more than the call costs.
-	earlyWriteBack = 512 << 10
-)
-
-func tempName(name string) string {
-	if dir, base := path.Split(name); len(base)+len(tempMark)+tempDigits > maxElement {
-		name = dir
-	}
-	return fmt.Sprintf("%s%s%0*x", name, tempMark, tempDigits, rand.Uint64())
-}
-
-// tempTarget returns the name that a temporary file was to get, or its own if that did not fit.
-func tempTarget(name string) (target string, isTemp bool) {
-	cut := len(name) - tempDigits
-	if cut < 0 {
-		return "", false
-	}
-	target, isTemp = strings.CutSuffix(name[:cut], tempMark)
-	if !isTemp || strings.Trim(name[cut:], "0123456789abcdef") != "" {
-		return "", false
-	}
-	if target == "" || strings.HasSuffix(target, "/") {
-		return name, true
-	}
-	return target, true
-}
+// From this size on, having the disk start at once gains more than the call costs.
+const earlyWriteBack = 512 << 10
 
 // draft is an object under its temporary name.
 type draft struct {
@@ -59,7 +27,7 @@ func (s *store) newDraft(ctx context.Context, name string) (draft, error) {
 	if _, err := s.attach(true); err != nil {
 		return draft{}, err
 	}
-	temp := s.path(tempName(name))
+	temp := s.path(filestore.TempName(name))
 	f, err := create(temp)
 	// More than one round is needed only if a Delete removes the new, empty directory first.
 	for round := 0; errors.Is(err, fs.ErrNotExist) && round < 1000; round++ {

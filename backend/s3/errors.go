@@ -80,7 +80,7 @@ func (s *store) refusal(verb, name string, r reply) error {
 	said := strings.TrimSuffix(cmp.Or(r.message, http.StatusText(r.status)), ".")
 	text := fmt.Sprintf("%s: %.300s (%.60s)", s.cannot(verb, name), said, cmp.Or(r.code, fmt.Sprint(r.status)))
 	as := func(kind error) error { return hint.Errorf(kind, "%s", text) }
-	region := r.header.Get(regionHeader)
+	region := r.region()
 	switch {
 	case r.is("NoSuchKey"):
 		return as(fs.ErrNotExist)
@@ -91,7 +91,7 @@ func (s *store) refusal(verb, name string, r reply) error {
 	case r.status == http.StatusMovedPermanently, r.status == http.StatusTemporaryRedirect,
 		r.is("AuthorizationHeaderMalformed", "IllegalLocationConstraintException", "InvalidRegion"),
 		r.status == http.StatusBadRequest && region != "" && region != s.client.Load().Options().Region:
-		if s.followRegion(r.header) {
+		if s.followRegion(region) {
 			return retry.Transient(errors.New(text))
 		}
 		return hint.With(errors.New(text), "give the bucket's region in the vault's address: region=%s", cmp.Or(region, "NAME"))
@@ -106,6 +106,8 @@ func (s *store) refusal(verb, name string, r reply) error {
 		return hint.With(errors.New(text), "set this machine's clock")
 	case r.status == http.StatusInsufficientStorage, strings.Contains(r.code, "QuotaExceeded"), r.is("XMinioStorageFull"), strings.Contains(r.message, "cap exceeded"):
 		return as(backend.ErrFull)
+	case verb == "write" && r.rejectsObject():
+		return as(backend.ErrRejected)
 	case lockWords.MatchString(r.code + " " + r.message):
 		return as(backend.ErrLocked)
 	case r.status == http.StatusForbidden, r.status == http.StatusUnauthorized, r.is("AccessDenied"):
@@ -119,11 +121,32 @@ func (s *store) refusal(verb, name string, r reply) error {
 	return errors.New(text)
 }
 
-const regionHeader = "X-Amz-Bucket-Region"
+// rejectsObject is true of a refusal that concerns the one object. Garage answers 503 to
+// a key that is too long for its database.
+func (r reply) rejectsObject() bool {
+	switch r.status {
+	case http.StatusRequestEntityTooLarge, http.StatusRequestURITooLong, http.StatusUnsupportedMediaType,
+		http.StatusUnprocessableEntity, http.StatusUnavailableForLegalReasons:
+		return true
+	}
+	return r.is("KeyTooLongError", "KeyTooLong", "EntityTooLarge", "InvalidObjectName", "XMinioInvalidObjectName") ||
+		strings.Contains(r.message, "MDB_BAD_VALSIZE")
+}
+
+// Stores that do not send AWS's header name their region in the message: Garage in the
+// scope that it expected, and MinIO as AWS does.
+var namedRegion = regexp.MustCompile(`(?i)expect(?:ed|ing):? '(?:\d{8}/)?([\w.-]{1,64})(?:/s3/aws4_request)?'`)
+
+// region is the one that the reply says the bucket is in, or "".
+func (r reply) region() string {
+	if m := namedRegion.FindStringSubmatch(r.message); m != nil {
+		return m[1]
+	}
+	return r.header.Get("X-Amz-Bucket-Region")
+}
 
 // followRegion turns to the region that a reply names, unless the user chose one.
-func (s *store) followRegion(header http.Header) bool {
-	region := header.Get(regionHeader)
+func (s *store) followRegion(region string) bool {
 	if region == "" || s.fixedRegion {
 		return false
 	}

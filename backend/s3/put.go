@@ -16,6 +16,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/transfer/bucket"
 	"github.com/quire-backup/quire/internal/transfer/contract"
 	"github.com/quire-backup/quire/internal/transfer/httpclient"
@@ -95,7 +96,7 @@ func (s *store) Begin(ctx context.Context, name string, size int64, opt backend.
 		return nil, err
 	}
 	if ledger.PartSize() > maxPartSize {
-		return nil, fmt.Errorf("%s: %d bytes are more than an object can hold", s.cannot("write", name), size)
+		return nil, hint.Errorf(backend.ErrRejected, "%s: %d bytes are more than an object can hold", s.cannot("write", name), size)
 	}
 	u := &upload{Parts: ledger, store: s, name: name, key: &key, tag: rand.Text()}
 	items := metadata(opt)

@@ -105,7 +105,7 @@ func (s *store) connect(ctx context.Context, cfg Config) error {
 	if settings.Region == "" {
 		// Even a refusal names the region, and whatever else is wrong the first real call will say better.
 		_, err := client.HeadBucket(ctx, &s3.HeadBucketInput{Bucket: s.bucket})
-		s.followRegion(replyOf(err).header)
+		s.followRegion(replyOf(err).region())
 	}
 	return nil
 }

@@ -1,10 +1,11 @@
-package local
+package filestore_test
 
 import (
 	"strings"
 	"testing"
 
 	"github.com/quire-backup/quire/internal/transfer/contract"
+	"github.com/quire-backup/quire/internal/transfer/filestore"
 )
 
 // FuzzTempTarget checks that Sweep can find every temporary file, and can take no object for one.
@@ -13,12 +14,12 @@ func FuzzTempTarget(f *testing.F) {
 		f.Add(name)
 	}
 	f.Fuzz(func(t *testing.T, name string) {
-		_, isTemp := tempTarget(name)
+		_, isTemp := filestore.TempTarget(name)
 		if contract.CheckName(name) != nil {
 			return
 		}
-		temp := tempName(name)
-		if target, found := tempTarget(temp); isTemp || !found || target != name && target != temp {
+		temp := filestore.TempName(name)
+		if target, found := filestore.TempTarget(temp); isTemp || !found || target != name && target != temp {
 			t.Errorf("%q, written as %q, is read as %q", name, temp, target)
 		}
 	})
