@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -24,8 +25,8 @@ const sampleConfig = `  [vaults.usb]
   verify = "5%"`
 
 type runOptions struct {
-	check, dryRun bool
-	metricsFile   string
+	check, dryRun, ifDue, testNotify bool
+	metricsFile                      string
 }
 
 func (a *app) runCommand() *cli.Command {
@@ -39,6 +40,8 @@ func (a *app) runCommand() *cli.Command {
 		UsageText: examples("quire run home", "quire run --check --metrics-file /var/lib/node_exporter/quire.prom"),
 		Flags: a.vaultFlags(
 			switchFlag("check", "run nothing, and fail if a job's last success is overdue", &opt.check),
+			switchFlag("if-due", "run only what its schedule calls for, and wait for an unplugged disk until the job is overdue", &opt.ifDue),
+			switchFlag("test-notify", "run nothing, and send a test to each of the job's notifiers", &opt.testNotify),
 			pathFlag("metrics-file", "", "write Prometheus metrics of every job to `FILE`", &opt.metricsFile),
 			dryRunFlag(&opt.dryRun)),
 		Action: taking(0, unlimited, func(ctx context.Context, args cli.Args) error { return a.runJobs(ctx, args.Slice(), opt) }),
@@ -46,10 +49,14 @@ func (a *app) runCommand() *cli.Command {
 }
 
 func (a *app) runJobs(ctx context.Context, names []string, opt runOptions) error {
+	if opt.testNotify && (opt.check || opt.dryRun) || opt.ifDue && (opt.check || opt.dryRun || opt.testNotify) {
+		return usagef("--if-due and --test-notify go with neither each other, --check nor --dry-run")
+	}
 	r, err := job.NewRunner(&a.Session, a)
 	if err != nil {
 		return err
 	}
+	defer r.Wait()
 	if len(names) == 0 {
 		if names = r.File.JobNames(); len(names) == 0 {
 			return hint.With(fmt.Errorf("there is no job in %s", r.File.Path), "see: quire help run")
@@ -67,6 +74,13 @@ func (a *app) runJobs(ctx context.Context, names []string, opt runOptions) error
 			all.Add(ctx, ctx.Err())
 		case opt.check:
 			all.Add(ctx, a.printCheck(r.Status(name)))
+			if !opt.dryRun {
+				r.Notify(ctx, name)
+			}
+		case opt.testNotify:
+			all.Add(ctx, r.TestNotify(ctx, name, func(notifier string, err error) { all.Add(ctx, a.printTested(name, notifier, err)) }))
+		case opt.ifDue:
+			all.Add(ctx, r.RunIfDue(ctx, name))
 		case opt.dryRun:
 			all.Add(ctx, r.DryRun(ctx, name))
 		default:
@@ -77,6 +91,15 @@ func (a *app) runJobs(ctx context.Context, names []string, opt runOptions) error
 		all.Add(ctx, job.WriteMetrics(opt.metricsFile, r.Statuses()))
 	}
 	return all.Err
+}
+
+func (a *app) printTested(name, notifier string, err error) error {
+	a.jsonRow(map[string]any{"job": name, "notifier": notifier, "sent": err == nil})
+	if err != nil {
+		return fmt.Errorf("job %s: the test did not reach the %s: %w", name, notifier, err)
+	}
+	a.summaryf("%s: sent a test to the %s", name, notifier)
+	return nil
 }
 
 func (a *app) Entering(name, vault string) {
@@ -101,6 +124,9 @@ func (a *app) printCheck(s job.Status) error {
 	}
 	if !s.LastSuccess.IsZero() {
 		last = "last succeeded " + localTime(s.LastSuccess)
+	}
+	if len(s.WaitingFor) > 0 {
+		last += "; it waits for " + strings.Join(s.WaitingFor, ", ")
 	}
 	if s.ExitCode != outcome.OK {
 		last += fmt.Sprintf("; its last run, %s, ended with exit code %d", localTime(s.LastRun), s.ExitCode)

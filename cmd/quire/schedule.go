@@ -4,13 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"os"
-	"os/exec"
-	"path/filepath"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/job"
 	"github.com/quire-backup/quire/internal/app/schedule"
 )
 
@@ -26,7 +24,8 @@ func (a *app) scheduleCommand() *cli.Command {
 		Usage:     "have the system run a job regularly",
 		ArgsUsage: "JOB",
 		Description: "Installs and starts a systemd timer, a launchd agent or a cron line for the user.\n" +
-			"The job's keys \"every\" and \"at\" say when; the default is each day at noon.",
+			"The job's keys \"every\" and \"at\" say when; the default is each day at noon.\n" +
+			"A run that was missed, or whose disk was unplugged, is made up for within a quarter of an hour.",
 		UsageText: examples("quire schedule home", "quire schedule home --with cron --print", "quire schedule home --remove"),
 		Flags: []cli.Flag{
 			switchFlag("print", "only show what would be written", &opt.print, "dry-run"),
@@ -52,11 +51,10 @@ func (a *app) schedule(ctx context.Context, name string, opt scheduleOptions) er
 	if err != nil {
 		return err
 	}
-	home, err := os.UserHomeDir()
+	plan, err := job.NewPlan(name)
 	if err != nil {
 		return err
 	}
-	plan := schedule.Plan{Job: name, Home: home, ConfigHome: cmp.Or(os.Getenv("XDG_CONFIG_HOME"), filepath.Join(home, ".config"))}
 	if opt.remove {
 		// The job may be gone from the configuration already.
 		if opt.with == "" {
@@ -68,18 +66,17 @@ func (a *app) schedule(ctx context.Context, name string, opt scheduleOptions) er
 	if err != nil {
 		return err
 	}
-	job, err := file.Job(name)
+	j, err := file.Job(name)
 	if err != nil {
 		return err
 	}
-	if err := fillPlan(&plan, file.Path, job, opt.metricsFile); err != nil {
+	if err := job.FillPlan(&plan, file.Path, j, opt.metricsFile); err != nil {
 		return err
 	}
 	if !opt.print {
-		if err := scheduler.Install(ctx, plan); err != nil {
+		if err := job.Schedule(ctx, a.User, plan, scheduler); err != nil {
 			return err
 		}
-		a.dropOtherSchedules(ctx, plan, scheduler)
 	}
 	for _, written := range scheduler.Files(plan) {
 		a.jsonRow(map[string]any{"job": name, "scheduler": scheduler.Name(), "path": written.Path, "text": written.Text, "installed": !opt.print})
@@ -94,23 +91,9 @@ func (a *app) schedule(ctx context.Context, name string, opt scheduleOptions) er
 		}
 	}
 	if !opt.print {
-		a.adviseOnSchedule(scheduler.Name(), file, job)
+		a.adviseOnSchedule(scheduler.Name(), file, j)
 	}
 	return nil
-}
-
-// dropOtherSchedules keeps a job that has moved to another scheduler from running twice.
-func (a *app) dropOtherSchedules(ctx context.Context, plan schedule.Plan, kept schedule.Scheduler) {
-	for _, other := range schedule.All() {
-		if other == kept {
-			continue
-		}
-		if found, err := other.Remove(ctx, plan); found && err != nil {
-			a.warnf("%s may still run %s too: %v", other.Name(), plan.Job, err)
-		} else if found {
-			a.notef("Removed its earlier schedule from %s.", other.Name())
-		}
-	}
 }
 
 func (a *app) unschedule(ctx context.Context, plan schedule.Plan, schedulers ...schedule.Scheduler) error {
@@ -139,44 +122,6 @@ func (a *app) unschedule(ctx context.Context, plan schedule.Plan, schedulers ...
 		return cmp.Or(unread, errors.New(plan.Job+" is not scheduled with "+schedulers[0].Name()))
 	}
 	return cmp.Or(unread, errors.New(plan.Job+" is not scheduled"))
-}
-
-func fillPlan(plan *schedule.Plan, configPath string, job config.Job, metricsFile string) error {
-	program, err := programPath()
-	if err != nil {
-		return err
-	}
-	plan.Every, plan.At = job.Every, job.At
-	plan.Command = []string{program, "run", plan.Job, "--quiet", "--config", configPath}
-	if metricsFile != "" {
-		if metricsFile, err = filepath.Abs(metricsFile); err != nil {
-			return err
-		}
-		plan.Command = append(plan.Command, "--metrics-file", metricsFile)
-	}
-	// The job must find the same state as the commands that are typed.
-	for _, name := range []string{"XDG_CONFIG_HOME", "XDG_CACHE_HOME"} {
-		if value := os.Getenv(name); value != "" {
-			plan.Env = append(plan.Env, name+"="+value)
-		}
-	}
-	return plan.Check()
-}
-
-// programPath prefers the name on PATH, which may be a link that outlives an upgrade, to the file behind it.
-func programPath() (string, error) {
-	running, err := os.Executable()
-	if err != nil {
-		return "", err
-	}
-	if found, err := exec.LookPath("quire"); err == nil && filepath.IsAbs(found) {
-		one, errOne := os.Stat(found)
-		other, errOther := os.Stat(running)
-		if errOne == nil && errOther == nil && os.SameFile(one, other) {
-			return found, nil
-		}
-	}
-	return running, nil
 }
 
 // adviseOnSchedule names what would make a job that works in this shell fail outside it.

@@ -2,8 +2,6 @@ package main
 
 import (
 	"context"
-	"fmt"
-	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -42,8 +40,5 @@ func (a *app) onView(least, most int, use func(context.Context, *sync.View, cli.
 
 // problem names a path that a job could not deal with.
 func (a *app) problem(path string, err error) {
-	if !strings.Contains(err.Error(), path) {
-		err = fmt.Errorf("%s: %w", path, err)
-	}
-	a.sayf(a.coloured(red, "quire:")+" %v", err)
+	a.sayf(a.coloured(red, "quire:")+" %v", access.AtPath(path, err))
 }

@@ -43,6 +43,14 @@ type User struct {
 	EndProgress func()
 }
 
+// AtPath makes a problem's error name its path.
+func AtPath(path string, err error) error {
+	if strings.Contains(err.Error(), path) {
+		return err
+	}
+	return fmt.Errorf("%s: %w", path, err)
+}
+
 // Tally gathers failures, and reports each to the user.
 func (u User) Tally() *outcome.Tally { return &outcome.Tally{Report: u.Report} }
 

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/quire-backup/quire/internal/app/notice"
 	"github.com/quire-backup/quire/internal/app/schedule"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/human"
@@ -79,6 +80,11 @@ type Job struct {
 	Every        schedule.Period `key:"every"`
 	At           schedule.Clock  `key:"at"`
 	OverdueAfter human.Span      `key:"overdue-after"`
+
+	Ping   notice.Ping      `key:"ping"`
+	Notify []notice.Address `key:"notify"`
+	// NotifyNames lets messages quote errors, which name files.
+	NotifyNames bool `key:"notify-names"`
 }
 
 // Patience is how old the job's last success may be. Unless the file says, one run may be missed.

@@ -20,6 +20,21 @@ type Record struct {
 	ExitCode      int     `json:"exit_code"`
 	Seconds       float64 `json:"seconds"`
 	BytesUploaded int64   `json:"bytes_uploaded"`
+	// Problems are its first few errors, and WaitingFor the sources and vaults that seemed unplugged.
+	Problems   []string `json:"problems,omitempty"`
+	WaitingFor []string `json:"waiting_for,omitempty"`
+
+	// Tried is the end of the last run that was not interrupted, and the three below describe that one.
+	Tried      time.Time `json:"last_tried,omitzero"`
+	Failed     bool      `json:"failed,omitempty"`
+	Damaged    bool      `json:"damaged,omitempty"`
+	MassChange bool      `json:"mass_change,omitempty"`
+
+	// Places are the sources and vaults on this machine that held something at the last success.
+	Places []string `json:"places,omitempty"`
+	// Verified is the share that has been read back since AllVerified, when the shares last made a whole.
+	Verified    float64   `json:"verified_percent,omitempty"`
+	AllVerified time.Time `json:"all_verified,omitzero"`
 }
 
 // Overdue reports whether the last success is older than patience. One that lies more than
@@ -32,25 +47,30 @@ func (r Record) Overdue(now time.Time, patience time.Duration) bool {
 type Book string
 
 // Read returns the job's record, which is empty if it has never run.
-func (b Book) Read(name string) (Record, error) {
-	var record Record
-	path := filepath.Join(string(b), name+".json")
-	data, err := os.ReadFile(path)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return record, nil
-	case err != nil:
-		return record, err
-	}
-	if err := json.Unmarshal(data, &record); err != nil {
-		return Record{}, fmt.Errorf("%s is damaged: %w", path, err)
+func (b Book) Read(name string) (record Record, err error) {
+	if err := b.read(name, &record); err != nil {
+		return Record{}, err
 	}
 	return record, nil
 }
 
-// Write replaces the job's record.
-func (b Book) Write(name string, record Record) error {
-	data, err := json.Marshal(record)
+func (b Book) read(name string, into any) error {
+	path := filepath.Join(string(b), name+".json")
+	data, err := os.ReadFile(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return err
+	}
+	if err := json.Unmarshal(data, into); err != nil {
+		return fmt.Errorf("%s is damaged: %w", path, err)
+	}
+	return nil
+}
+
+func (b Book) write(name string, value any) error {
+	data, err := json.Marshal(value)
 	if err != nil {
 		return err
 	}

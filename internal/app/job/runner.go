@@ -4,14 +4,17 @@ package job
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"path/filepath"
+	gosync "sync"
 	"time"
 
 	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/app/backupplan"
 	"github.com/quire-backup/quire/internal/app/config"
-	"github.com/quire-backup/quire/internal/app/outcome"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/sync"
 )
 
 // Reporter is told what a run does, step by step.
@@ -33,6 +36,8 @@ type Runner struct {
 	session *access.Session
 	report  Reporter
 	book    Book
+	// telling counts the notices that are on their way.
+	telling *gosync.WaitGroup
 }
 
 // NewRunner reads the session's configuration.
@@ -42,31 +47,41 @@ func NewRunner(session *access.Session, report Reporter) (*Runner, error) {
 		return nil, err
 	}
 	file, err := session.Config()
-	return &Runner{file, session, report, Book(filepath.Join(dir, "jobs"))}, err
+	return &Runner{file, session, report, Book(filepath.Join(dir, "jobs")), new(gosync.WaitGroup)}, err
 }
 
-// Run does a job between its hooks, and records how it went.
+// Run does a job between its hooks, records how it went, and has people told. Wait must follow.
 func (r *Runner) Run(ctx context.Context, name string) error {
 	release, err := r.book.Lock(name)
 	if err != nil {
 		return fmt.Errorf("job %s: %w", name, err)
 	}
 	defer release()
-	all, start := r.session.Tally(), time.Now()
-	record := r.Status(name).Record
-	record.BytesUploaded = 0
-	if r.runBeforeHooks(ctx, name, all); all.Err == nil {
-		record.BytesUploaded, err = r.work(ctx, name, false)
-		all.Add(ctx, err)
+	return r.newRun(name).carryOut(ctx)
+}
+
+// RunIfDue is Run for a scheduler, which calls it often. It waits in silence for a disk that is
+// unplugged, until the job is overdue.
+func (r *Runner) RunIfDue(ctx context.Context, name string) error {
+	isDue := func() bool { return r.Status(name).isDue(r.File.Jobs[name], time.Now()) }
+	if isDue() {
+		release, err := r.book.Lock(name)
+		if err != nil && !errors.Is(err, ErrRunning) {
+			return fmt.Errorf("job %s: %w", name, err)
+		}
+		if err == nil {
+			defer release()
+			if run := r.newRun(name); isDue() { // Another run may just have ended.
+				run.patient = !r.Status(name).Overdue
+				return run.carryOut(ctx)
+			}
+		}
 	}
-	r.runAfterHooks(ctx, name, all)
-	record.LastRun, record.Seconds = time.Now(), time.Since(start).Seconds()
-	if record.ExitCode, _ = outcome.Verdict(ctx, all.Err); all.Err == nil {
-		record.LastSuccess = record.LastRun
+	// A first run that is still going is not overdue.
+	if !r.Status(name).LastRun.IsZero() {
+		r.Notify(ctx, name)
 	}
-	all.Add(ctx, r.book.Write(name, record))
-	r.report.Ended(r.statusOf(name, record))
-	return all.Err
+	return nil
 }
 
 // DryRun reports what Run would back up and forget. It runs no command and leaves no record.
@@ -75,36 +90,9 @@ func (r *Runner) DryRun(ctx context.Context, name string) error {
 		r.report.WouldStream(name, stream)
 		return nil
 	}
-	_, err := r.work(ctx, name, true)
-	return err
-}
-
-// work does the job in each of its vaults, whatever becomes of the others.
-func (r *Runner) work(ctx context.Context, name string, dryRun bool) (uploaded int64, _ error) {
-	j, all := r.File.Jobs[name], r.session.Tally()
-	plan, err := backupplan.New(ctx, r.session.User, backupplan.Request{Job: j, Dir: filepath.Dir(r.File.Path), DryRun: dryRun}, all)
-	if err != nil || plan.IsEmpty() {
-		all.Add(ctx, err)
-		return 0, all.Err
-	}
-	for _, vault := range j.Vaults {
-		if ctx.Err() != nil {
-			return uploaded, ctx.Err()
-		}
-		r.report.Entering(name, vault)
-		err := r.session.WithBackupVault(ctx, "@"+vault, dryRun, func(v *access.Vault) error {
-			stored, err := plan.Run(ctx, v, r.report)
-			uploaded += v.Traffic().BytesUploaded
-			if len(stored) == 0 || ctx.Err() != nil {
-				return err
-			}
-			return r.maintain(ctx, v, plan, stored, err)
-		})
-		if all.Add(ctx, err); err != nil && ctx.Err() == nil && len(j.Vaults) > 1 {
-			r.report.FailedIn(name, vault)
-		}
-	}
-	return uploaded, all.Err
+	run := r.newRun(name)
+	run.dryRun = true
+	return run.work(ctx)
 }
 
 // Status is what is known of a job's runs. A record that cannot be read counts as none.
@@ -127,3 +115,19 @@ func (r *Runner) Statuses() (all []Status) {
 	}
 	return all
 }
+
+// Silent is a Reporter that shows nothing.
+type Silent struct{}
+
+func (Silent) WantsTotals() bool                                                            { return false }
+func (Silent) Change(sync.Change)                                                           {}
+func (Silent) Stored(*backupplan.Plan, *access.Vault, sync.BackupResult, int64)             {}
+func (Silent) BackedUp(*backupplan.Plan, *access.Vault, []sync.BackupResult, time.Duration) {}
+func (Silent) Forgot(sync.ForgetResult, sync.ForgetOptions, bool)                           {}
+func (Silent) Repacking(int64, int64)                                                       {}
+func (Silent) Pruned(sync.PruneResult, bool)                                                {}
+func (Silent) Verified(sync.VerifyResult, human.Percent, error)                             {}
+func (Silent) Entering(string, string)                                                      {}
+func (Silent) FailedIn(string, string)                                                      {}
+func (Silent) WouldStream(string, string)                                                   {}
+func (Silent) Ended(Status)                                                                 {}

@@ -19,7 +19,7 @@ type UpkeepReporter interface {
 }
 
 // maintain follows a backup that ended with err. Keep rules apply only to what it stored.
-func (r *Runner) maintain(ctx context.Context, v *access.Vault, plan *backupplan.Plan, stored []sync.BackupResult, err error) error {
+func (r *run) maintain(ctx context.Context, v *access.Vault, plan *backupplan.Plan, stored []sync.BackupResult, err error) error {
 	all, keep := r.session.Tally(), plan.Retention()
 	all.Err = err
 	var folders []string
@@ -37,7 +37,10 @@ func (r *Runner) maintain(ctx context.Context, v *access.Vault, plan *backupplan
 	}
 	if plan.Verify > 0 && !plan.DryRun {
 		// On record, damage is mended by the next run's backup.
-		all.Add(ctx, Verify(ctx, v, plan.Verify, sync.VerifyOptions{Record: true}, r.report))
+		err := Verify(ctx, v, plan.Verify, sync.VerifyOptions{Record: true}, r.report)
+		if all.Add(ctx, err); err == nil {
+			r.verifiedVaults++
+		}
 	}
 	return all.Err
 }

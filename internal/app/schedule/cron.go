@@ -15,7 +15,7 @@ type cron struct{}
 
 func (cron) Name() string { return "cron" }
 
-// marker ends the job's line, as a comment to the shell.
+// marker ends the job's lines, as a comment to the shell.
 func marker(p Plan) string { return " # quire job " + p.Job + "\n" }
 
 func (cron) Files(p Plan) []File {
@@ -24,7 +24,7 @@ func (cron) Files(p Plan) []File {
 		hour = "*"
 	}
 	days := [...]string{Hourly: "* * *", Daily: "* * *", Weekly: "* * 0", Monthly: "1 * *"}[p.Every]
-	words := []string{fmt.Sprint(p.At.minute()), hour, days}
+	var words []string
 	for _, variable := range p.Env {
 		name, value, _ := strings.Cut(variable, "=")
 		words = append(words, name+"="+cronQuote(value))
@@ -33,7 +33,8 @@ func (cron) Files(p Plan) []File {
 		words = append(words, cronQuote(word))
 	}
 	// Cron mails whatever is printed, which should be only trouble.
-	return []File{{Text: strings.Join(words, " ") + " >/dev/null" + marker(p)}}
+	command := strings.Join(words, " ") + " >/dev/null" + marker(p)
+	return []File{{Text: fmt.Sprintf("%d %s %s %s*/%d * * * * %[4]s", p.At.minute(), hour, days, command, CatchUpMinutes)}}
 }
 
 // cronQuote quotes for the shell, and then for cron, to which % ends the command. Crons
@@ -49,7 +50,7 @@ func (c cron) Install(ctx context.Context, p Plan) error {
 
 func (cron) Remove(ctx context.Context, p Plan) (bool, error) { return editCrontab(ctx, p, "") }
 
-// editCrontab replaces the job's line, and reports whether it had one.
+// editCrontab replaces the job's lines, and reports whether it had any.
 func editCrontab(ctx context.Context, p Plan, replacement string) (found bool, err error) {
 	table, err := tool(ctx, "", "crontab", "-l")
 	switch {

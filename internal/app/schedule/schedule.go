@@ -65,11 +65,37 @@ func (c *Clock) UnmarshalText(text []byte) error {
 	return nil
 }
 
+// Around returns the last time of a schedule that is not after now, and the next one.
+func Around(every Period, at Clock, now time.Time) (last, next time.Time) {
+	year, month, day := now.Date()
+	nth := func(n int) time.Time {
+		switch every {
+		case Hourly:
+			// By elapsed time, since an hour may come twice when the clocks change.
+			into := time.Duration(now.Minute()-at.minute())*time.Minute + time.Duration(now.Second())*time.Second + time.Duration(now.Nanosecond())
+			return now.Add(time.Duration(n)*time.Hour - into)
+		case Weekly:
+			return time.Date(year, month, day-int(now.Weekday())+7*n, at.hour(), at.minute(), 0, 0, now.Location())
+		case Monthly:
+			return time.Date(year, month+time.Month(n), 1, at.hour(), at.minute(), 0, 0, now.Location())
+		}
+		return time.Date(year, month, day+n, at.hour(), at.minute(), 0, 0, now.Location())
+	}
+	if nth(0).After(now) {
+		return nth(-1), nth(0)
+	}
+	return nth(0), nth(1)
+}
+
+// CatchUpMinutes is how often a scheduler starts the command between the job's times, so that it
+// can make up for a run that was missed.
+const CatchUpMinutes = 15
+
 // Plan says what to run, and when.
 type Plan struct {
 	// Job is letters, digits, '-' and '_'.
 	Job string
-	// Command starts with the program's absolute path.
+	// Command starts with the program's absolute path. It must do nothing unless the job is due.
 	Command []string
 	// Env is NAME=value pairs.
 	Env   []string

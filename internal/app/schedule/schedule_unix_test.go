@@ -38,7 +38,11 @@ func TestTimes(t *testing.T) {
 
 func TestACronLineKeepsItsWords(t *testing.T) {
 	line := cron{}.Files(plan(t, Daily, "sh", "-c", `printf '%s\n' "$V" "$0" >&2`, awkward))[0].Text
+	line, again, _ := strings.Cut(line, "\n")
 	command := strings.SplitN(line, " ", 6)[5]
+	if again != "*/15 * * * * "+command+"\n" {
+		t.Errorf("the line that catches up is %q", again)
+	}
 	if strings.Count(command, "%") != strings.Count(command, `\%`) || strings.Contains(command, `\\`) {
 		t.Fatalf("cron would cut or change %s", command)
 	}

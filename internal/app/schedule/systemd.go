@@ -39,8 +39,8 @@ func (systemd) Files(p Plan) []File {
 	}
 	// A run that was missed happens after waking, when the network may need a moment.
 	timer := fmt.Sprintf("[Unit]\nDescription=Schedule of Quire backup job %s\n\n"+
-		"[Timer]\nOnCalendar=%s %s:%02d:00\nPersistent=true\nRandomizedDelaySec=2min\n\n"+
-		"[Install]\nWantedBy=timers.target\n", p.Job, days, hour, p.At.minute())
+		"[Timer]\nOnCalendar=%s %s:%02d:00\nOnCalendar=*:0/%d\nPersistent=true\nRandomizedDelaySec=2min\n\n"+
+		"[Install]\nWantedBy=timers.target\n", p.Job, days, hour, p.At.minute(), CatchUpMinutes)
 
 	dir := filepath.Join(p.ConfigHome, "systemd", "user")
 	return []File{{filepath.Join(dir, unitName(p, "service")), service.String()}, {filepath.Join(dir, unitName(p, "timer")), timer}}

@@ -1,0 +1,153 @@
+package job
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	gosync "sync"
+	"time"
+
+	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/backupplan"
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/notice"
+	"github.com/quire-backup/quire/internal/app/outcome"
+	"github.com/quire-backup/quire/internal/app/terminal"
+	"github.com/quire-backup/quire/sync"
+)
+
+// A record keeps mostProblems errors, each cut to longestProblem characters.
+const mostProblems, longestProblem = 10, 300
+
+// run is one run of a job.
+type run struct {
+	Runner
+	name string
+	job  config.Job
+	// patient passes over the sources and vaults that seem to be unplugged.
+	patient, dryRun bool
+	// record starts as that of the run before.
+	record Record
+	// These gather what the run finds.
+	damaged, massChange bool
+	verifiedVaults      int
+}
+
+// newRun notes in the record what the run tells the user of its failures.
+func (r *Runner) newRun(name string) *run {
+	n := &run{Runner: *r, name: name, job: r.File.Jobs[name], record: r.Status(name).Record}
+	n.record.BytesUploaded, n.record.Problems, n.record.WaitingFor = 0, nil, nil
+	var noting gosync.Mutex
+	note := func(err error, text string) {
+		noting.Lock()
+		defer noting.Unlock()
+		n.damaged = n.damaged || errors.Is(err, sync.ErrDamaged)
+		if len(n.record.Problems) < mostProblems {
+			n.record.Problems = append(n.record.Problems, fmt.Sprintf("%.*s", longestProblem, terminal.Escape(text)))
+		}
+	}
+	n.session = new(*r.session)
+	n.session.Report = func(err error) {
+		note(err, err.Error())
+		r.session.Report(err)
+	}
+	n.session.Problem = func(path string, err error) {
+		note(err, access.AtPath(path, err).Error())
+		r.session.Problem(path, err)
+	}
+	return n
+}
+
+func (r *run) carryOut(ctx context.Context) error {
+	all, start := r.session.Tally(), time.Now()
+	var started <-chan struct{}
+	// A start with no end would raise the monitor's alarm.
+	if !r.patient || len(r.unplugged(r.job, r.record)) == 0 {
+		started = r.ping(ctx, r.name, nil, notice.Start, "")
+	}
+	if r.runBeforeHooks(ctx, all); all.Err == nil {
+		r.record.WaitingFor = r.unplugged(r.job, r.record) // Only now: a hook may have mounted them.
+		all.Add(ctx, r.work(ctx))
+	}
+	places := slices.DeleteFunc(r.places(r.job), isVacant)
+	r.runAfterHooks(ctx, all)
+	r.conclude(ctx, all.Err, start, places)
+	all.Add(ctx, r.book.write(r.name, r.record))
+	status := r.statusOf(r.name, r.record)
+	r.report.Ended(status)
+	r.pingEnd(ctx, status, started)
+	r.Notify(ctx, r.name)
+	return all.Err
+}
+
+// work does the job in each of its vaults, whatever becomes of the others.
+func (r *run) work(ctx context.Context) error {
+	j, all := r.job, r.session.Tally()
+	if j.Sources = slices.DeleteFunc(slices.Clone(j.Sources), r.passesOver); len(j.Sources) == 0 && len(r.job.Sources) > 0 {
+		return nil
+	}
+	plan, err := backupplan.New(ctx, r.session.User, backupplan.Request{Job: j, Dir: filepath.Dir(r.File.Path), DryRun: r.dryRun}, all)
+	if err != nil || plan.IsEmpty() {
+		all.Add(ctx, err)
+		return all.Err
+	}
+	for _, vault := range j.Vaults {
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		if r.passesOver(r.dirOf(vault)) {
+			continue
+		}
+		r.report.Entering(r.name, vault)
+		err := r.session.WithBackupVault(ctx, "@"+vault, r.dryRun, func(v *access.Vault) error {
+			stored, err := plan.Run(ctx, v, r.report)
+			r.record.BytesUploaded += v.Traffic().BytesUploaded
+			r.massChange = r.massChange || slices.ContainsFunc(stored, func(s sync.BackupResult) bool { return s.MassChange })
+			if len(stored) == 0 || ctx.Err() != nil {
+				return err
+			}
+			return r.maintain(ctx, v, plan, stored, err)
+		})
+		if all.Add(ctx, err); err != nil && ctx.Err() == nil && len(j.Vaults) > 1 {
+			r.report.FailedIn(r.name, vault)
+		}
+	}
+	return all.Err
+}
+
+func (r *run) passesOver(path string) bool {
+	return r.patient && slices.Contains(r.record.WaitingFor, path)
+}
+
+// verdict sums up a run that has come to err. One that passed over a disk is no success, though it has not failed.
+func (r *run) verdict(ctx context.Context, err error) (code int, message string) {
+	if err == nil && r.patient && len(r.record.WaitingFor) > 0 {
+		return outcome.NoVault, "waiting for " + strings.Join(r.record.WaitingFor, ", ")
+	}
+	return outcome.Verdict(ctx, err)
+}
+
+// conclude completes the record.
+func (r *run) conclude(ctx context.Context, err error, start time.Time, places []string) {
+	record := &r.record
+	record.LastRun, record.Seconds = time.Now(), time.Since(start).Seconds()
+	record.ExitCode, _ = r.verdict(ctx, err)
+	// A run that did not get through cannot show that an earlier finding is over.
+	record.Damaged, record.MassChange = record.Damaged || r.damaged, record.MassChange || r.massChange
+	if record.ExitCode == outcome.Interrupted {
+		return
+	}
+	record.Tried, record.Failed = record.LastRun, err != nil && record.ExitCode != outcome.Damaged
+	if record.ExitCode == outcome.OK {
+		record.LastSuccess, record.Places, record.WaitingFor = record.LastRun, places, nil
+		record.Damaged, record.MassChange = false, r.massChange
+	}
+	if r.verifiedVaults == len(r.job.Vaults) {
+		if record.Verified += float64(r.job.Verify); record.Verified > 99.999 {
+			record.Verified, record.AllVerified = 0, record.LastRun
+		}
+	}
+}

@@ -1,0 +1,76 @@
+package job
+
+import (
+	"cmp"
+	"context"
+	"os"
+	"os/exec"
+	"path/filepath"
+
+	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/schedule"
+)
+
+// NewPlan is the schedule of a job, with nothing to run yet.
+func NewPlan(name string) (schedule.Plan, error) {
+	home, err := os.UserHomeDir()
+	return schedule.Plan{Job: name, Home: home, ConfigHome: cmp.Or(os.Getenv("XDG_CONFIG_HOME"), filepath.Join(home, ".config"))}, err
+}
+
+// Schedule puts a plan into force, and keeps a job that has moved to another scheduler from running twice.
+func Schedule(ctx context.Context, user access.User, plan schedule.Plan, scheduler schedule.Scheduler) error {
+	if err := scheduler.Install(ctx, plan); err != nil {
+		return err
+	}
+	for _, other := range schedule.All() {
+		if other == scheduler {
+			continue
+		}
+		if found, err := other.Remove(ctx, plan); found && err != nil {
+			user.Warnf("%s may still run %s too: %v", other.Name(), plan.Job, err)
+		} else if found {
+			user.Notef("Removed its earlier schedule from %s.", other.Name())
+		}
+	}
+	return nil
+}
+
+// FillPlan has the plan run the job of a configuration file.
+func FillPlan(plan *schedule.Plan, configPath string, job config.Job, metricsFile string) error {
+	program, err := programPath()
+	if err != nil {
+		return err
+	}
+	plan.Every, plan.At = job.Every, job.At
+	plan.Command = []string{program, "--if-due", "run", plan.Job, "--quiet", "--config", configPath}
+	if metricsFile != "" {
+		if metricsFile, err = filepath.Abs(metricsFile); err != nil {
+			return err
+		}
+		plan.Command = append(plan.Command, "--metrics-file", metricsFile)
+	}
+	// The job must find the same state as the commands that are typed.
+	for _, name := range []string{"XDG_CONFIG_HOME", "XDG_CACHE_HOME"} {
+		if value := os.Getenv(name); value != "" {
+			plan.Env = append(plan.Env, name+"="+value)
+		}
+	}
+	return plan.Check()
+}
+
+// programPath prefers the name on PATH, which may be a link that outlives an upgrade, to the file behind it.
+func programPath() (string, error) {
+	running, err := os.Executable()
+	if err != nil {
+		return "", err
+	}
+	if found, err := exec.LookPath("quire"); err == nil && filepath.IsAbs(found) {
+		one, errOne := os.Stat(found)
+		other, errOther := os.Stat(running)
+		if errOne == nil && errOther == nil && os.SameFile(one, other) {
+			return found, nil
+		}
+	}
+	return running, nil
+}

@@ -1,0 +1,206 @@
+package job
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	gosync "sync"
+	"time"
+
+	"github.com/quire-backup/quire/internal/app/notice"
+	"github.com/quire-backup/quire/internal/app/outcome"
+	"github.com/quire-backup/quire/internal/base/hint"
+)
+
+// Troubles is what is wrong with the job, gravest first.
+func (s Status) Troubles() (troubles []notice.Event) {
+	add := func(trouble notice.Event, holds bool) {
+		if holds {
+			troubles = append(troubles, trouble)
+		}
+	}
+	add(notice.Damage, s.Damaged)
+	add(notice.MassChange, s.MassChange)
+	add(notice.Failure, s.Failed)
+	add(notice.Overdue, s.Overdue)
+	return troubles
+}
+
+// Explain says what a trouble of the job means. It names no file.
+func (s Status) Explain(trouble notice.Event) string {
+	switch trouble {
+	case notice.Damage:
+		return "A vault is damaged. See what is affected with quire verify, and heal it with quire repair."
+	case notice.MassChange:
+		return "Most of a folder was changed or removed. If you did not do that, suspect ransomware or a failing disk. The earlier revisions are intact."
+	case notice.Failure:
+		reason := map[int]string{
+			outcome.Skipped: " skipped some files", outcome.NoVault: " found no vault", outcome.WrongPassphrase: " had the wrong passphrase",
+		}[s.ExitCode]
+		return fmt.Sprintf("The last run%s (exit code %d).", cmp.Or(reason, " failed"), s.ExitCode)
+	}
+	text := "It has never succeeded."
+	if !s.LastSuccess.IsZero() {
+		text = "It last succeeded on " + s.LastSuccess.Local().Format("2 January 2006 at 15:04") + "."
+	}
+	if len(s.WaitingFor) > 0 {
+		text += " A disk that it needs seems to be unplugged."
+	}
+	return text
+}
+
+func (r *Runner) message(s Status, event notice.Event) notice.Message {
+	host, _ := os.Hostname() // The job's name says enough.
+	m := notice.Message{Event: event, Troubles: s.Troubles(), Job: s.Job, Host: host, Time: time.Now()}
+	m.Title = fmt.Sprintf("Backup %s on %s %s", s.Job, host, map[notice.Event]string{
+		notice.Damage: "found damage", notice.MassChange: "saw a mass change", notice.Failure: "failed", notice.Overdue: "is overdue",
+		notice.Normal: "is back to normal", notice.Test: "can reach you",
+	}[event])
+	if event == notice.Test {
+		m.Troubles, m.Text = nil, m.Title+". This is only a test."
+		return m
+	}
+	lines := []string{m.Title + "."}
+	for _, trouble := range m.Troubles {
+		lines = append(lines, s.Explain(trouble))
+	}
+	if r.File.Jobs[s.Job].NotifyNames && event != notice.Normal {
+		lines = slices.Concat(lines, s.Problems, s.WaitingFor)
+	}
+	m.Text = strings.Join(lines, "\n")
+	return m
+}
+
+// inBackground keeps a slow notifier from holding up a backup, and lets it outlast Ctrl-C.
+func (r *Runner) inBackground(ctx context.Context, patience time.Duration, tell func(context.Context)) {
+	r.telling.Go(func() {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+		defer cancel()
+		tell(ctx)
+	})
+}
+
+// Wait returns when all notices have gone out or been given up.
+func (r *Runner) Wait() { r.telling.Wait() }
+
+// ping sends a signal after the one whose end is before, which may be nil.
+func (r *Runner) ping(ctx context.Context, name string, before <-chan struct{}, signal notice.Signal, text string) <-chan struct{} {
+	monitor, done, patience := r.File.Jobs[name].Ping, make(chan struct{}), notice.Patience
+	if !monitor.IsSet() {
+		return nil
+	}
+	if signal == notice.Start {
+		patience /= 3 // The ping that counts may be waiting.
+	}
+	r.inBackground(ctx, patience, func(ctx context.Context) {
+		defer close(done)
+		if before != nil {
+			<-before
+		}
+		if err := monitor.Send(ctx, signal, text); err != nil {
+			r.session.Warn(fmt.Errorf("job %s: could not send the %s: %w", name, monitor, err))
+		}
+	})
+	return done
+}
+
+// pingEnd says how a run went. While a job only waits for a disk, the monitor hears nothing.
+func (r *Runner) pingEnd(ctx context.Context, s Status, started <-chan struct{}) {
+	switch troubles := s.Troubles(); {
+	case s.ExitCode == outcome.OK:
+		r.ping(ctx, s.Job, started, notice.Success, "")
+	case len(troubles) > 0:
+		r.ping(ctx, s.Job, started, notice.Fail, r.message(s, troubles[0]).Text)
+	case started != nil:
+		r.ping(ctx, s.Job, started, notice.Fail, "The run did not finish.")
+	}
+}
+
+// told is the troubles that each notifier has heard of, by its key.
+type told map[string][]notice.Event
+
+// Notify tells each of the job's notifiers of a trouble that is new to it, or that all are over.
+// One that cannot be reached is told the next time.
+func (r *Runner) Notify(ctx context.Context, name string) {
+	addresses := r.File.Jobs[name].Notify
+	if len(addresses) == 0 {
+		return
+	}
+	r.inBackground(ctx, notice.Patience, func(ctx context.Context) {
+		// Not the job's own lock, or a run that hangs could never be reported as overdue.
+		page := name + ".told"
+		release, err := r.book.Lock(page)
+		for ; errors.Is(err, ErrRunning) && ctx.Err() == nil; release, err = r.book.Lock(page) {
+			time.Sleep(50 * time.Millisecond)
+		}
+		if err == nil {
+			defer release()
+			var before told
+			_ = r.book.read(page, &before) // At worst, someone is told twice.
+			if after := r.tell(ctx, r.Status(name), addresses, before); !maps.EqualFunc(before, after, slices.Equal) {
+				err = r.book.write(page, after)
+			}
+		}
+		if err != nil {
+			r.session.Warnf("job %s: could not keep track of its notices: %w", name, err)
+		}
+	})
+}
+
+func (r *Runner) tell(ctx context.Context, s Status, addresses []notice.Address, before told) told {
+	troubles, heard := s.Troubles(), make([][]notice.Event, len(addresses))
+	var all gosync.WaitGroup
+	for i, address := range addresses {
+		known, event := before[address.Key()], notice.Normal
+		if fresh := slices.IndexFunc(troubles, func(t notice.Event) bool { return !slices.Contains(known, t) }); fresh >= 0 {
+			event = troubles[fresh]
+		} else if len(troubles) > 0 || len(known) == 0 {
+			heard[i] = troubles
+			continue
+		} else if s.ExitCode != outcome.OK { // Only a success is a return to normal.
+			heard[i] = known
+			continue
+		}
+		all.Go(func() {
+			heard[i] = troubles
+			if err := address.Send(ctx, r.message(s, event)); err != nil {
+				heard[i] = known
+				r.session.Warn(fmt.Errorf("job %s: could not tell the %s: %w", s.Job, address, err))
+			}
+		})
+	}
+	all.Wait()
+	after := told{}
+	for i, address := range addresses {
+		if len(heard[i]) > 0 {
+			after[address.Key()] = heard[i]
+		}
+	}
+	return after
+}
+
+// TestNotify sends a message to each of the job's notifiers and to its monitor's log, and
+// gives each outcome to tried.
+func (r *Runner) TestNotify(ctx context.Context, name string, tried func(notifier string, err error)) error {
+	j, m := r.File.Jobs[name], r.message(Status{Job: name}, notice.Test)
+	if len(j.Notify) == 0 && !j.Ping.IsSet() {
+		return hint.With(fmt.Errorf("job %s has nobody to tell", name), `add a line such as: notify = ["desktop"]`)
+	}
+	try := func(notifier fmt.Stringer, send func(context.Context) error) {
+		ctx, cancel := context.WithTimeout(ctx, notice.Patience)
+		defer cancel()
+		tried(notifier.String(), send(ctx))
+	}
+	for _, address := range j.Notify {
+		try(address, func(ctx context.Context) error { return address.Send(ctx, m) })
+	}
+	if j.Ping.IsSet() {
+		try(j.Ping, func(ctx context.Context) error { return j.Ping.Send(ctx, notice.Log, m.Text) })
+	}
+	return nil
+}
