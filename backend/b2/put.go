@@ -6,13 +6,13 @@ import (
 	"crypto/sha1"
 	"encoding/hex"
 	"errors"
-	"fmt"
 	"net/url"
 	"sync"
 
 	"github.com/Backblaze/blazer/base"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/transfer/bucket"
 	"github.com/quire-backup/quire/internal/transfer/contract"
 	"github.com/quire-backup/quire/internal/transfer/httpclient"
@@ -110,7 +110,7 @@ func (s *store) Begin(ctx context.Context, name string, size int64, opt backend.
 		return nil, err
 	}
 	if u.PartSize() > maxPartSize {
-		return nil, fmt.Errorf("%s: %d bytes are more than an object can hold", s.cannot("write", name), size)
+		return nil, hint.Errorf(backend.ErrRejected, "%s: %d bytes are more than an object can hold", s.cannot("write", name), size)
 	}
 	err = s.call(ctx, "write", name, func(x *exchange, b *base.Bucket) error {
 		file, err := b.StartLargeFile(x, key, contentType, fileInfo(key, opt))

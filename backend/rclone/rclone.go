@@ -12,7 +12,6 @@ import (
 	"io"
 	"io/fs"
 	"net/http"
-	"regexp"
 	"strings"
 	"time"
 
@@ -34,15 +33,10 @@ type store struct {
 	listsDeep bool
 }
 
-// Without a remote's name, rclone would take the text for a directory on this machine.
-// A connection string is left out too: it may hold a secret.
-var remotePath = regexp.MustCompile(`^[\pL\pN_.+@][\pL\pN_.+@ -]*:[^\x00-\x1f]*$`)
-
 // Open starts rclone and returns the backend for remote, which is NAME:path as rclone writes it.
 func Open(ctx context.Context, remote string) (backend.Backend, error) {
-	if !remotePath.MatchString(remote) {
-		return nil, hint.With(hint.Errorf(hint.ErrUsage, "the vault's address is not of the form rclone:REMOTE:path"),
-			"REMOTE is one of the names shown by: rclone listremotes")
+	if err := filestore.CheckRemote(remote); err != nil {
+		return nil, err
 	}
 	d, err := start(ctx, remote)
 	if err != nil {

@@ -80,7 +80,7 @@ func (s *store) refusal(verb, name string, r reply) error {
 	said := strings.TrimSuffix(cmp.Or(r.message, http.StatusText(r.status)), ".")
 	text := fmt.Sprintf("%s: %.300s (%.60s)", s.cannot(verb, name), said, cmp.Or(r.code, fmt.Sprint(r.status)))
 	as := func(kind error) error { return hint.Errorf(kind, "%s", text) }
-	region := r.region()
+	region := r.header.Get(regionHeader)
 	switch {
 	case r.is("NoSuchKey"):
 		return as(fs.ErrNotExist)
@@ -133,17 +133,7 @@ func (r reply) rejectsObject() bool {
 		strings.Contains(r.message, "MDB_BAD_VALSIZE")
 }
 
-// Stores that do not send AWS's header name their region in the message: Garage in the
-// scope that it expected, and MinIO as AWS does.
-var namedRegion = regexp.MustCompile(`(?i)expect(?:ed|ing):? '(?:\d{8}/)?([\w.-]{1,64})(?:/s3/aws4_request)?'`)
-
-// region is the one that the reply says the bucket is in, or "".
-func (r reply) region() string {
-	if m := namedRegion.FindStringSubmatch(r.message); m != nil {
-		return m[1]
-	}
-	return r.header.Get("X-Amz-Bucket-Region")
-}
+const regionHeader = "X-Amz-Bucket-Region"
 
 // followRegion turns to the region that a reply names, unless the user chose one.
 func (s *store) followRegion(region string) bool {

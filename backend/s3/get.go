@@ -35,6 +35,11 @@ func (s *store) Get(ctx context.Context, name string, offset, length int64) (io.
 	if out.ContentLength != nil {
 		size = *out.ContentLength
 	}
+	// SeaweedFS answers for a key that is only the start of others, with nothing and an empty tag.
+	if size == 0 && aws.ToString(out.ETag) == `""` {
+		_ = out.Body.Close()
+		return nil, s.refusal("read", name, reply{status: http.StatusNotFound, code: "NoSuchKey"})
+	}
 	return want.Open(bucket.Reply{Body: out.Body, Size: size, ContentRange: aws.ToString(out.ContentRange), Version: aws.ToString(out.ETag)})
 }
 

@@ -1,7 +1,12 @@
 package s3
 
 import (
+	"bufio"
+	"bytes"
 	"context"
+	"io"
+	"net/http"
+	"regexp"
 
 	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -23,6 +28,28 @@ func plainRequests(stack *middleware.Stack) error {
 				}
 			}
 			return next.HandleBuild(ctx, in)
+		}), middleware.After)
+}
+
+var regionElement = regexp.MustCompile(`<Region>([\w.-]{1,64})</Region>`)
+
+// regionFromBody gives a refusal AWS's header if it names the region only in its body, as Garage's does.
+func regionFromBody(stack *middleware.Stack) error {
+	return stack.Deserialize.Add(middleware.DeserializeMiddlewareFunc("RegionFromBody",
+		func(ctx context.Context, in middleware.DeserializeInput, next middleware.DeserializeHandler) (middleware.DeserializeOutput, middleware.Metadata, error) {
+			out, metadata, err := next.HandleDeserialize(ctx, in)
+			if reply, ok := out.RawResponse.(*smithyhttp.Response); ok && err == nil && reply.StatusCode == http.StatusBadRequest && reply.Header.Get(regionHeader) == "" {
+				body := bufio.NewReader(reply.Body)
+				start, _ := body.Peek(body.Size()) // The SDK meets the same error, or the end.
+				if m := regionElement.FindSubmatch(start); m != nil && bytes.Contains(start, []byte("AuthorizationHeaderMalformed")) {
+					reply.Header.Set(regionHeader, string(m[1]))
+				}
+				reply.Body = struct {
+					io.Reader
+					io.Closer
+				}{body, reply.Body}
+			}
+			return out, metadata, err
 		}), middleware.After)
 }
 

@@ -89,7 +89,7 @@ func (s *store) connect(ctx context.Context, cfg Config) error {
 		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
 		// Waiting for "100 Continue" costs a round trip for each part.
 		o.ContinueHeaderThresholdBytes = -1
-		o.APIOptions = append(o.APIOptions, plainRequests)
+		o.APIOptions = append(o.APIOptions, plainRequests, regionFromBody)
 	})
 	if err != nil {
 		return err
@@ -105,7 +105,7 @@ func (s *store) connect(ctx context.Context, cfg Config) error {
 	if settings.Region == "" {
 		// Even a refusal names the region, and whatever else is wrong the first real call will say better.
 		_, err := client.HeadBucket(ctx, &s3.HeadBucketInput{Bucket: s.bucket})
-		s.followRegion(replyOf(err).region())
+		s.followRegion(replyOf(err).header.Get(regionHeader))
 	}
 	return nil
 }

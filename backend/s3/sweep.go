@@ -60,10 +60,32 @@ func (s *store) sweepUploads(ctx context.Context, removal *bucket.Removal, prefi
 	})
 }
 
+// uploads yields the unfinished uploads under prefix. MinIO finds them by a whole key or by
+// none, so a store that shows nothing is asked again for those of the whole bucket.
 func (s *store) uploads(ctx context.Context, prefix string) iter.Seq2[bucket.Version, error] {
+	return func(yield func(bucket.Version, error) bool) {
+		shown := false
+		for u, err := range s.uploadsAt(ctx, s.under(prefix), prefix) {
+			if shown = true; !yield(u, err) {
+				return
+			}
+		}
+		if shown || s.client.Load().Options().BaseEndpoint == nil || *s.under(prefix) == "" {
+			return
+		}
+		for u, err := range s.uploadsAt(ctx, nil, prefix) {
+			// A key may be confined to the vault.
+			if errors.Is(err, backend.ErrDenied) || !yield(u, err) {
+				return
+			}
+		}
+	}
+}
+
+func (s *store) uploadsAt(ctx context.Context, asked *string, prefix string) iter.Seq2[bucket.Version, error] {
 	return bucket.Pages(ctx, s.retry, func(at bucket.Cursor) ([]bucket.Version, bucket.Cursor, error) {
 		out, err := s.client.Load().ListMultipartUploads(ctx, &s3.ListMultipartUploadsInput{
-			Bucket: s.bucket, Prefix: s.under(prefix), KeyMarker: optional(at.Key), UploadIdMarker: optional(at.ID),
+			Bucket: s.bucket, Prefix: asked, KeyMarker: optional(at.Key), UploadIdMarker: optional(at.ID),
 		})
 		if err != nil {
 			return nil, at, s.explain("list unfinished uploads in", prefix, err)

@@ -36,7 +36,8 @@ func (a *app) backupCommand() *cli.Command {
 		Usage:     "store the present state of folders",
 		ArgsUsage: "SOURCE... VAULT",
 		Description: "Commits a revision of each source that has changed. At a new, empty location it creates the vault.\n" +
-			"VAULT is a directory, s3://bucket/prefix, b2://bucket/prefix, another machine, or @name from the configuration.",
+			"VAULT is a directory, s3://bucket/prefix, b2://bucket/prefix, sftp://user@host/path, rclone:REMOTE:path,\n" +
+			"a peer, or @name from the configuration.",
 		UsageText: examples(
 			"quire backup ~/photos /mnt/usb/vault",
 			"quire backup ~/work ~/mail s3://my-bucket/laptop --exclude 'node_modules/' -m 'before the upgrade'",

@@ -8,7 +8,9 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/b2"
 	"github.com/quire-backup/quire/backend/local"
+	"github.com/quire-backup/quire/backend/rclone"
 	"github.com/quire-backup/quire/backend/s3"
+	"github.com/quire-backup/quire/backend/sftp"
 	v3 "github.com/quire-backup/quire/backend/v3"
 	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/internal/transfer/throttle"
@@ -79,6 +81,14 @@ func (s *Session) dial(ctx context.Context, t *Target) (backend.Backend, error) 
 		}
 		cfg.CAFile = t.CAFile
 		return b2.Open(ctx, cfg)
+	case "sftp":
+		cfg, err := sftp.ParseURL(u)
+		if err != nil {
+			return nil, outcome.Usagef("%w", err)
+		}
+		return sftp.Open(ctx, cfg)
+	case "rclone":
+		return rclone.Open(ctx, u.Opaque)
 	case "peer":
 		return openPeer(ctx, u, t.CAFile)
 	case "syncretism":

@@ -5,6 +5,7 @@
 package location
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/url"
@@ -32,6 +33,9 @@ func (l Location) String() string {
 	}
 	u := *l.URL
 	u.Path, u.RawPath = strings.TrimRight(u.Path, "/"), ""
+	if u.Scheme == "sftp" {
+		u.Host, u.Path = strings.TrimSuffix(u.Host, ":"), cmp.Or(u.Path, "/")
+	}
 	if u.Scheme == "peer" {
 		// The relay is only a way there, which may be left out, move, or have a secret path.
 		u.Host, u.RawQuery = strings.ToLower(u.Host), ""
@@ -39,11 +43,13 @@ func (l Location) String() string {
 	return u.String()
 }
 
-func schemes() []string { return []string{"s3", "b2", "peer", "syncretism", "v3", "file"} }
+func schemes() []string {
+	return []string{"s3", "b2", "sftp", "rclone", "peer", "syncretism", "v3", "file"}
+}
 
 var (
 	// addressLike has a colon before any slash, or has lost the colon of "://".
-	addressLike = regexp.MustCompile(`(?s)^([^/\\:]*):(.*)$|^(?i:(s3|b2|peer|syncretism|v3|file|https?);?(//.*))$`)
+	addressLike = regexp.MustCompile(`(?s)^([^/\\:]*):(.*)$|^(?i:(s3|b2|sftp|ssh|rclone|peer|syncretism|v3|file|https?);?(//.*))$`)
 	secretKey   = regexp.MustCompile(`(?i)secret|passw|passphrase|token|access.?key|application.?key`)
 )
 
@@ -64,13 +70,18 @@ func Parse(text string) (Location, error) {
 	text = strings.TrimSpace(text)
 	m := addressLike.FindStringSubmatch(text)
 	scheme, rest := strings.ToLower(m[1]+m[3]), m[2]+m[4]
+	if scheme == "rclone" {
+		return fromRclone(rest)
+	}
 	if !slices.Contains(schemes(), scheme) || !strings.HasPrefix(rest, "//") || m[3] != "" {
-		return Location{}, foreign(scheme, rest)
+		return Location{}, foreign(m[1]+m[3], rest)
 	}
 	u, err := url.Parse(text)
 	switch {
 	case holdsSecret(text, u):
 		return Location{}, hint.With(errors.New("the vault's URL must not hold a password or an access key"), "credentials go in the environment; see: quire help")
+	case err != nil && scheme == "sftp":
+		return Location{}, hint.With(fmt.Errorf("the vault's URL is malformed: %w", errors.Unwrap(err)), "write %s", respellSFTP(rest))
 	case err != nil:
 		return Location{}, fmt.Errorf("the vault's URL is malformed: %w", errors.Unwrap(err))
 	case strings.Contains(text, "#"):
@@ -121,7 +132,8 @@ func ExpandHome(path string) string {
 }
 
 // foreign explains an address that is not ours. It repeats nothing that may be a password.
-func foreign(scheme, rest string) error {
+func foreign(typed, rest string) error {
+	scheme := strings.ToLower(typed)
 	err := fmt.Errorf("%q does not start a kind of vault that Quire knows", scheme+":")
 	if slices.Contains(schemes(), scheme) {
 		err = fmt.Errorf("a vault's URL starts with %q", scheme+"://")
@@ -137,18 +149,21 @@ func foreign(scheme, rest string) error {
 		return hint.With(err, "write b2://%s", strings.Replace(strings.Replace(path, ":/", "/", 1), ":", "/", 1))
 	case "peer", "syncretism", "v3":
 		return hint.With(err, "write %s://%s", scheme, path)
+	case "sftp", "ssh", "scp":
+		return hint.With(err, "write %s", respellSFTP(rest))
 	case "file", "local":
 		return hint.With(err, "give the path alone")
 	case "http", "https", "gs", "gcs", "r2", "minio", "wasabi", "s3a", "s3+http", "s3+https":
 		return hint.With(err, "for a store that speaks S3, write 's3://BUCKET/PREFIX?endpoint=https://HOST'")
 	}
-	if scheme == "sftp" || scheme == "ssh" || strings.Contains(scheme, "@") {
-		return hint.With(err, "for another machine, mount its disk or see: quire help peer")
+	if strings.Contains(scheme, "@") {
+		return hint.With(err, "write %s", respellSFTP(typed+":"+rest))
 	}
 	if meant := hint.Nearest(scheme, schemes()); meant != "" && strings.HasPrefix(rest, "//") {
 		return hint.With(err, "did you mean %s://%s?", meant, path)
 	}
-	return hint.With(err, "use a path, s3://, b2://, peer://, syncretism://, v3:// or @name; for a directory with a colon in its name, start with ./")
+	return hint.With(err, "use a path, s3://, b2://, sftp://HOST/PATH, rclone:REMOTE:PATH, peer://, syncretism://, v3:// or @name; "+
+		"for a directory with a colon in its name, start with ./")
 }
 
 // respellS3 translates restic's host/bucket/prefix.

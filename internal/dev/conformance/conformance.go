@@ -11,10 +11,14 @@ import (
 	"testing"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/transfer/contract"
 )
 
 // Run tests the backends that open returns. Each must be new and empty; Run closes it.
-func Run(t *testing.T, open func(t *testing.T) backend.Backend) {
+func Run(t *testing.T, open func(t *testing.T) backend.Backend) { RunWithin(t, contract.MaxName, open) }
+
+// RunWithin is Run for a store that takes names of up to longest bytes, and must reject a longer one.
+func RunWithin(t *testing.T, longest int, open func(t *testing.T) backend.Backend) {
 	for _, c := range []struct {
 		name string
 		test func(subject)
@@ -23,7 +27,7 @@ func Run(t *testing.T, open func(t *testing.T) backend.Backend) {
 		{"PutAndReplace", putAndReplace},
 		{"PutIsAtomic", putIsAtomic},
 		{"LargestPut", largestPut},
-		{"Names", names},
+		{"Names", func(s subject) { names(s, longest) }},
 		{"BadNames", badNames},
 		{"Ranges", ranges},
 		{"ListByPrefix", listByPrefix},

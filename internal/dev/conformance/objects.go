@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/transfer/contract"
 )
 
 func newLocationIsEmpty(s subject) {
@@ -78,8 +79,16 @@ func largestPut(s subject) {
 	s.wantRange("pack", 63<<20, -1, data[63<<20:])
 }
 
-func names(s subject) {
-	all := []string{".MASTER_KEY", ".quire/a-b_c.D", "-", "a..b/..c", "x.tmp", strings.Repeat(strings.Repeat("n", 99)+"/", 7) + strings.Repeat("n", 100)}
+func nameOfLength(n int) string {
+	dirs := (n - 2) / 100
+	return strings.Repeat(strings.Repeat("n", 99)+"/", dirs) + strings.Repeat("n", n-100*dirs)
+}
+
+func names(s subject, longest int) {
+	if longest < contract.MaxName {
+		WantKind(s.T, Put(s.T, s.b, nameOfLength(longest+1)), backend.ErrRejected)
+	}
+	all := []string{".MASTER_KEY", ".quire/a-b_c.D", "-", "a..b/..c", "x.tmp", nameOfLength(longest)}
 	for _, name := range all {
 		s.put(name, []byte(name))
 		s.wantObject(name, []byte(name))

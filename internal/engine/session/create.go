@@ -10,6 +10,7 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/transfer/contract"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -106,7 +107,7 @@ func (v *Vault) establish(ctx context.Context) error {
 
 var errOccupied = errors.New("the location is in use")
 
-// isLitter is true of what systems leave in any directory or on any disk.
+// isLitter is true of what systems leave in any directory or on any disk, and of what a trial of the store could not delete.
 func isLitter(name string) bool {
 	top, _, _ := strings.Cut(name, "/")
 	switch strings.ToLower(top) {
@@ -114,7 +115,7 @@ func isLitter(name string) bool {
 		".trashes", ".temporaryitems", "system volume information", "$recycle.bin", "":
 		return true
 	}
-	return false
+	return strings.HasPrefix(top, contract.ScratchPrefix)
 }
 
 // CheckVacant allows only litter and what an unfinished creation leaves.

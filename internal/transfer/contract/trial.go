@@ -13,3 +13,6 @@ type Tidier interface {
 	// RemoveEmpty removes dir and the directories in it if they hold no file. Nothing else may be writing there.
 	RemoveEmpty(ctx context.Context, dir string) error
 }
+
+// ScratchPrefix starts the names of the objects with which a store is tried out. They are no part of a vault.
+const ScratchPrefix = ".quire-doctor-"
