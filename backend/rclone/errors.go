@@ -32,7 +32,7 @@ var (
 	absence = regexp.MustCompile(`(^|: )(object not found|directory not found|is a directory not a file|is not a regular file|not a directory)$`)
 	// The first that fits counts. Google reports its rate limits as a 403 about a quota.
 	busy     = regexp.MustCompile(`(?i)rate.?limit|too.?many.?(requests|write)|per minute`)
-	full     = regexp.MustCompile(`(?i)no space left|not enough space|quota.?(exceeded|limit.?reached)|insufficient.?(space|storage)`)
+	full     = regexp.MustCompile(`(?i)no space left|remaining disk space|not enough space|quota.?(exceeded|limit.?reached)|insufficient.?(space|storage)`)
 	rejected = regexp.MustCompile(`(?i)(name|path|key|uri).?(is)?.?too.?long|(file|entity).?too.?large|MDB_BAD_VALSIZE`)
 	denied   = regexp.MustCompile(`(?i)(permission|access).?(is)?.?denied|unauthori[sz]ed|forbidden|read-only file system|invalid_grant|authentication.?failed`)
 )

@@ -7,11 +7,7 @@ package rclone
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
-	"io/fs"
-	"net/http"
 	"strings"
 	"time"
 
@@ -54,47 +50,6 @@ func Open(ctx context.Context, remote string) (backend.Backend, error) {
 	}
 	s.listsDeep = info.Features.ListR
 	return s.retry.Wrap(s), nil
-}
-
-func (s *store) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
-	if err := contract.CheckName(name); err != nil {
-		return nil, err
-	}
-	if offset < 0 {
-		return nil, hint.Errorf(fs.ErrInvalid, "cannot read %s from offset %d", name, offset)
-	}
-	want := bucket.Range{Offset: offset, Length: length}
-	reply, err := s.send(ctx, http.MethodGet, "["+alias+"]/"+name, want.Header(), nil)
-	if err != nil {
-		return nil, s.explain("read", name, err)
-	}
-	// Past the end, rclone names the object's size and then fails in one of several ways.
-	var first, last, size int64
-	contentRange := reply.Header.Get("Content-Range")
-	if _, err := fmt.Sscanf(contentRange, "bytes %d-%d/%d", &first, &last, &size); err == nil && offset >= size && size >= 0 {
-		return bucket.Nothing(), reply.Body.Close()
-	}
-	if reply.StatusCode >= http.StatusMultipleChoices {
-		defer reply.Body.Close()
-		if err = failureOf(reply); isAbsence(err) {
-			return nil, hint.Errorf(fs.ErrNotExist, "%s is missing", s.place(name))
-		}
-		return nil, s.explain("read", name, err)
-	}
-	// Only the key file is ever replaced, and it is too small for its download to be resumed.
-	version := reply.Header.Get("Last-Modified") + fmt.Sprint(" ", max(size, reply.ContentLength))
-	return want.Open(bucket.Reply{Body: download{reply.Body}, Size: reply.ContentLength, ContentRange: contentRange, Version: version})
-}
-
-// download makes any break worth another attempt.
-type download struct{ io.ReadCloser }
-
-func (d download) Read(p []byte) (int, error) {
-	n, err := d.ReadCloser.Read(p)
-	if err != nil && !errors.Is(err, io.EOF) {
-		err = retry.Transient(errors.New("rclone broke off the download: " + err.Error()))
-	}
-	return n, err
 }
 
 func (s *store) readDir(ctx context.Context, dir string) ([]filestore.Entry, error) {

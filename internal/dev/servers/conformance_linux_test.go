@@ -85,13 +85,14 @@ func conform(t *testing.T, s *servers.Server, longest int) {
 	})
 }
 
-func TestConformance(t *testing.T) {
+func TestEachServer(t *testing.T) {
 	eachServer(t, func(t *testing.T, name string, s *servers.Server) {
+		longest := contract.MaxName
 		if name == "Garage" {
-			conform(t, s, garageKey-len(rand.Text()+"/"))
-		} else {
-			conform(t, s, contract.MaxName)
+			longest = garageKey - len(rand.Text()+"/")
 		}
+		t.Run("Conformance", func(t *testing.T) { conform(t, s, longest) })
+		t.Run("RoundTrip", func(t *testing.T) { roundTrips(t, name, s) })
 	})
 }
 

@@ -108,7 +108,11 @@ func (s *store) do(ctx context.Context, verb, name string, calls func(*session) 
 // worded is an error that explain is to pass on as it is.
 type worded struct{ error }
 
-func absent(err error) bool { return errors.Is(err, fs.ErrNotExist) }
+// absent reports whether err says that nothing is at a path. Servers other than OpenSSH have only words for ENOTDIR.
+func absent(err error) bool {
+	status, ok := errors.AsType[*sftp.StatusError](err)
+	return errors.Is(err, fs.ErrNotExist) || ok && strings.Contains(status.Error(), `not a directory"`)
+}
 
 // answered reports whether err is the server's reply, and not the loss of the connection.
 func answered(err error) bool {
