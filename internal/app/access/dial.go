@@ -4,6 +4,7 @@ import (
 	"context"
 	"os"
 	"strings"
+	"sync"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/backend/b2"
@@ -16,11 +17,20 @@ import (
 	"github.com/quire-backup/quire/internal/transfer/throttle"
 )
 
+// environment guards the process's variables, for a page that opens vaults side by side.
+var environment sync.RWMutex
+
 // withEnv sets the vault's variables until undo is called. The cloud libraries read
 // credentials from nowhere else, and one vault's must not reach the next.
 func (t *Target) withEnv() (undo func(), err error) {
+	if len(t.Env) == 0 {
+		environment.RLock()
+		return environment.RUnlock, nil
+	}
+	environment.Lock()
 	var steps []func() error
 	undo = func() {
+		defer environment.Unlock()
 		for _, step := range steps {
 			_ = step() // The name was accepted a moment ago.
 		}

@@ -63,6 +63,9 @@ func passphraseVariable(name, text string) (string, error) {
 
 // findPassphrase goes through the sources for the existing vault with the given id.
 func (s *Session) findPassphrase(ctx context.Context, t *Target, id string) (Passphrase, error) {
+	if s.Known != nil && s.Known(id) != "" {
+		return Passphrase{s.Known(id), fromPrompt}, nil
+	}
 	if p, err := s.statedPassphrase(ctx, t); err != nil || p.Text != "" {
 		return p, err
 	}

@@ -24,6 +24,8 @@ type Session struct {
 	AcceptRollback bool
 	// AskAnew passes over the saved passphrase, which is about to be replaced.
 	AskAnew bool
+	// Known, if set, returns the passphrase that the person has already given for a vault's id, or "".
+	Known func(id string) string
 }
 
 // User is whoever watches the work, at a terminal or on a page. Only Ask may be nil.
