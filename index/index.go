@@ -43,11 +43,11 @@ type Entry struct {
 	// Unstable marks a file that changed while it was read.
 	Unstable bool
 
-	stored
+	stored //nolint:unused // Package opaque reaches it through the methods that it promotes.
 }
 
 // stored says where in the vault an entry came from.
-type stored = opaque.Value
+type stored = opaque.Value //nolint:unused // As above.
 
 // Xattrs returns the entry's extended attributes.
 func (e Entry) Xattrs() map[string]string {

@@ -14,7 +14,7 @@ import (
 	"github.com/quire-backup/quire/internal/dev/binary"
 	"github.com/quire-backup/quire/internal/dev/conformance"
 	"github.com/quire-backup/quire/internal/dev/testtree"
-	"github.com/quire-backup/quire/internal/protocol/peer/peertest"
+	"github.com/quire-backup/quire/internal/dev/peertest"
 )
 
 func must[T any](value T, err error) T {

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/quire-backup/quire/internal/protocol/peer/peertest"
+	"github.com/quire-backup/quire/internal/dev/peertest"
 )
 
 // person sits at the terminal of one command.

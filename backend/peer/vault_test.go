@@ -10,7 +10,7 @@ import (
 
 	"github.com/quire-backup/quire/internal/dev/conformance"
 	"github.com/quire-backup/quire/internal/dev/testtree"
-	"github.com/quire-backup/quire/internal/protocol/peer/peertest"
+	"github.com/quire-backup/quire/internal/dev/peertest"
 )
 
 // Each command that unlocks a vault spends half a second on its passphrase, so the long

@@ -14,7 +14,7 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/dev/binary"
 	"github.com/quire-backup/quire/internal/dev/conformance"
-	"github.com/quire-backup/quire/internal/protocol/syncretism/servetest"
+	"github.com/quire-backup/quire/internal/dev/servetest"
 )
 
 // eachOriginal runs test with both generations of the original program.

@@ -15,7 +15,7 @@ import (
 	"github.com/quire-backup/quire/backend/syncretism"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/dev/conformance"
-	"github.com/quire-backup/quire/internal/protocol/syncretism/servetest"
+	"github.com/quire-backup/quire/internal/dev/servetest"
 )
 
 func must(t testing.TB, err error) {

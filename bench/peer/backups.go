@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/quire-backup/quire/bench/internal/work"
-	"github.com/quire-backup/quire/internal/protocol/peer/peertest"
+	"github.com/quire-backup/quire/internal/dev/peertest"
 )
 
 const (

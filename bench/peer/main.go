@@ -16,7 +16,7 @@ import (
 	"os"
 
 	"github.com/quire-backup/quire/bench/internal/harness"
-	"github.com/quire-backup/quire/internal/protocol/peer/peertest"
+	"github.com/quire-backup/quire/internal/dev/peertest"
 )
 
 const mebibyte = harness.MiB

@@ -18,7 +18,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/quire-backup/quire/internal/protocol/peer/peertest"
+	"github.com/quire-backup/quire/internal/dev/peertest"
 	"github.com/quire-backup/quire/internal/protocol/peer/relay"
 )
 

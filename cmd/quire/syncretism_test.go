@@ -16,7 +16,7 @@ import (
 	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/internal/dev/binary"
 	"github.com/quire-backup/quire/internal/dev/conformance"
-	"github.com/quire-backup/quire/internal/protocol/syncretism/servetest"
+	"github.com/quire-backup/quire/internal/dev/servetest"
 )
 
 // syncretismDesk is a directory with a key in it, from which the program is run.

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/quire-backup/quire/internal/app/outcome"
-	"github.com/quire-backup/quire/internal/protocol/syncretism/servetest"
+	"github.com/quire-backup/quire/internal/dev/servetest"
 	"github.com/quire-backup/quire/internal/protocol/v3/v3test"
 )
 

@@ -97,7 +97,7 @@ func (r *run) close() {
 		tree.reader.Close()
 	}
 	r.stop()
-	r.Job.Close()
+	r.Close()
 }
 
 // destinations says where each tree goes, before any of them is written.
