@@ -3,6 +3,7 @@ package sync
 import (
 	"context"
 	"io"
+	"time"
 
 	"github.com/quire-backup/quire/index"
 	"github.com/quire-backup/quire/internal/engine/backup"
@@ -16,8 +17,25 @@ type BackupOptions struct {
 	As      string
 	Message string
 
-	// Exclude and Include are patterns in gitignore syntax.
+	// NameApart gives a source whose last name is taken by another of this machine a folder of
+	// its own, such as vm-etc for /srv/vm/etc. Later backups find that folder without it.
+	NameApart bool
+	// Host names this machine, in place of the system's name for it.
+	Host string
+	// Origin is the path by which a source comes back, if it is read from a snapshot or another mount of it.
+	Origin string
+
+	// Exclude and Include are patterns in gitignore syntax. One may also start with ./, or be
+	// a path in the source that is absolute or starts with ~ or $HOME. Options.Warn is told of
+	// one that matched nothing only because of how it is spelled.
 	Exclude, Include []string
+	// Where, if set, says for that warning where a pattern was written, such as "rules.txt:3".
+	Where      func(pattern string) string
+	IgnoreCase bool
+	// GitIgnore takes rules from .gitignore files too.
+	GitIgnore bool
+	// ExcludeIfPresent leaves out each directory that holds something of one of these names.
+	ExcludeIfPresent []string
 	// ExcludeLargerThan, if positive, leaves out files of more bytes.
 	ExcludeLargerThan int64
 	OneFileSystem     bool
@@ -28,8 +46,12 @@ type BackupOptions struct {
 	Compression string
 	// Checksum reads every file, whatever the cache says.
 	Checksum bool
-	// AllowEmpty accepts a source that is empty and was not last time.
+	// AllowEmpty accepts a source that is empty and was not last time, and the loss of
+	// a file system that was mounted below it.
 	AllowEmpty bool
+	// PinFor is how long a mass change pins the revision before it: 90 days if it is 0,
+	// and not at all if it is negative.
+	PinFor time.Duration
 	// DryRun finds the changes and writes nothing.
 	DryRun bool
 	// At, in a dry run, is the moment to compare with; "" is the latest.
@@ -51,8 +73,10 @@ type BackupResult struct {
 	// FilesSkipped could not be read, or changed while they were.
 	FilesSkipped int64
 	BytesRead    int64
-	// MassChange is set if most of the folder was rewritten or removed, as ransomware does.
+	// MassChange is set if most of the folder was rewritten or removed, at once or over several
+	// revisions, or a large directory was wiped. Alarm then says which, for people.
 	MassChange bool
+	Alarm      string
 }
 
 // Backup commits a revision of a directory or a single file, if anything has changed.
@@ -71,7 +95,9 @@ func (opt BackupOptions) inner() backup.Options {
 	inner := backup.Options{
 		As: opt.As, Message: opt.Message, Exclude: opt.Exclude, Include: opt.Include, ExcludeLargerThan: opt.ExcludeLargerThan,
 		OneFileSystem: opt.OneFileSystem, Only: opt.Only, Compression: opt.Compression, Checksum: opt.Checksum,
-		AllowEmpty: opt.AllowEmpty, DryRun: opt.DryRun, At: opt.At, Estimate: opt.Estimate,
+		AllowEmpty: opt.AllowEmpty, DryRun: opt.DryRun, At: opt.At, Estimate: opt.Estimate, PinFor: opt.PinFor,
+		NameApart: opt.NameApart, Host: opt.Host, Origin: opt.Origin,
+		Where: opt.Where, IgnoreCase: opt.IgnoreCase, GitIgnore: opt.GitIgnore, ExcludeIfPresent: opt.ExcludeIfPresent,
 	}
 	if opt.Change != nil {
 		inner.Change = func(c index.Change) { opt.Change(changeOf(c)) }
@@ -82,6 +108,6 @@ func (opt BackupOptions) inner() backup.Options {
 func backedUp(r backup.Result, err error) (BackupResult, error) {
 	return BackupResult{
 		Revision: Revision(r.Revision), Changed: r.Changed, FilesNew: r.FilesNew, FilesChanged: r.FilesChanged, FilesUnchanged: r.FilesUnchanged,
-		FilesRemoved: r.FilesRemoved, FilesSkipped: r.FilesSkipped, BytesRead: r.BytesRead, MassChange: r.MassChange,
+		FilesRemoved: r.FilesRemoved, FilesSkipped: r.FilesSkipped, BytesRead: r.BytesRead, MassChange: r.MassChange, Alarm: r.Alarm,
 	}, err
 }

@@ -13,7 +13,8 @@ type RestoreOptions struct {
 	Paths []string
 	// At is the moment; "" is the latest.
 	At string
-	// Exclude and Include are patterns in gitignore syntax, relative to the folder.
+	// Exclude and Include are patterns in gitignore syntax, relative to the folder or
+	// written as the paths that the files had.
 	Exclude, Include []string
 
 	// To is the directory in which each path arrives under its last element.
@@ -29,6 +30,15 @@ type RestoreOptions struct {
 	// Done, if set, is told of each path on disk that was, or in a dry run would be,
 	// written or deleted. No two calls overlap.
 	Done func(path string, deleted bool)
+
+	// IgnoreCase and Where are as in BackupOptions.
+	IgnoreCase bool
+	Where      func(pattern string) string
+	// NoOwner leaves everything to the user who restores, even if that is root.
+	NoOwner bool
+	// Rename restores what has a name that the target cannot hold under a near name, which
+	// it tells to Options.Warn.
+	Rename bool
 }
 
 // RestoreResult counts files, which are everything but directories.

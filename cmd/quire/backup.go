@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -17,9 +18,14 @@ import (
 func selectionFlags(r *backupplan.Request) []cli.Flag {
 	return []cli.Flag{
 		textFlag("as", "call the folder `NAME`, and not after the source", &r.As),
+		textFlag("host", "call this machine `NAME` (or set QUIRE_HOST), if its own name changes and it remembers nothing", &r.Host),
+		textFlag("origin", "record `PATH` as the source's, if it is read from a snapshot or a container's mount", &r.Origin),
 		listFlag("exclude", "leave out what matches `PATTERN`, in gitignore syntax", &r.Exclude),
 		listFlag("include", "take only what matches `PATTERN`", &r.Include),
 		listFlag("exclude-file", "read exclude patterns from `FILE`", &r.ExcludeFile),
+		listFlag("exclude-if-present", "leave out each directory that holds a file called `NAME`", &r.ExcludeIfPresent),
+		switchFlag("gitignore", "also leave out what .gitignore files name", &r.GitIgnore),
+		ignoreCaseFlag(&r.IgnoreCase),
 		parsedFlag("exclude-larger-than", "", "leave out files of more than `SIZE`, such as 500MiB", &r.ExcludeLargerThan),
 		listFlag("files-from", "take only the paths in SOURCE that `FILE` lists; with no SOURCE, it lists the sources", &r.FilesFrom),
 		switchFlag("null", "paths in --files-from end with a zero byte, as from find -print0", &r.Null),
@@ -43,7 +49,7 @@ func (a *app) backupCommand() *cli.Command {
 			"quire backup ~/work ~/mail s3://my-bucket/laptop --exclude 'node_modules/' -m 'before the upgrade'",
 			"quire backup --stdin shop.sql --stdin-command 'pg_dump shop' @cloud"),
 		Flags: a.vaultFlags(append(selectionFlags(&r),
-			switchFlag("allow-empty", "accept a source that is empty and was not last time", &r.AllowEmpty),
+			switchFlag("allow-empty", "accept a source that is empty and was not last time, or a disk below it that is gone", &r.AllowEmpty),
 			textFlag("stdin", "store standard input as a file called `NAME`", &r.Stdin),
 			textFlag("stdin-command", "with --stdin, store what `COMMAND` prints, unless it fails", &r.StdinCommand),
 			textFlag("message", "keep `TEXT` with the revision", &r.Message, "m"),
@@ -58,6 +64,10 @@ func (a *app) backupCommand() *cli.Command {
 			return a.backupTo(ctx, args.Get(args.Len()-1), true, r)
 		}),
 	}
+}
+
+func ignoreCaseFlag(into *bool) cli.Flag {
+	return switchFlag("ignore-case", "match patterns in any letter case", into)
 }
 
 func verboseFlag(into *bool) cli.Flag { return switchFlag("verbose", "name each path", into, "v") }
@@ -161,9 +171,10 @@ func (a *app) Stored(plan *backupplan.Plan, v *vault, r sync.BackupResult, uploa
 	default:
 		a.summaryf("%s: revision %s: %s; read %s, uploaded %s", folder, r.Revision.ID, counts, byteSize(r.BytesRead), byteSize(uploaded))
 	}
-	if r.MassChange {
-		a.warn(hint.With(fmt.Errorf("MOST OF %s HAS BEEN CHANGED OR REMOVED since its last backup", folder),
-			"if you did not do that, suspect ransomware or a failing disk, and forget nothing. The earlier revisions are intact: quire log %s %s",
-			v.Target.Argument(), shell.Quote(folder)))
+	if r.MassChange && plan.PinFor >= 0 {
+		pinned := tense(plan.DryRun, "", " The revision before that is pinned: quire pin "+v.Target.Argument()+".")
+		a.warn(hint.With(errors.New(r.Alarm),
+			"if you did not do that, suspect ransomware or a failing disk, and forget nothing.%s The earlier revisions are intact: quire log %s %s",
+			pinned, v.Target.Argument(), shell.Quote(folder)))
 	}
 }

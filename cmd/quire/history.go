@@ -1,8 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -24,22 +26,24 @@ func (a *app) logCommand() *cli.Command {
 			if err == nil && len(versions) == 0 {
 				a.notef("There is no revision.")
 			}
+			pins, pinErr := view.Pins(ctx)
 			width := 0
 			for _, version := range versions {
 				width = max(width, min(len(version.Revision.Folder), 24))
 			}
 			for _, version := range versions {
-				a.printVersion(version, width)
+				a.printVersion(version, pins, width)
 			}
-			return err
+			return cmp.Or(err, pinErr)
 		}),
 	}
 }
 
-func (a *app) printVersion(v sync.Version, width int) {
+func (a *app) printVersion(v sync.Version, pins []sync.Pin, width int) {
 	r := v.Revision
 	row := struct {
 		revisionRow
+		pinRow
 		Change string    `json:"change,omitempty"`
 		Entry  *entryRow `json:"entry,omitempty"`
 	}{revisionRow: revisionRowOf(r)}
@@ -49,6 +53,11 @@ func (a *app) printVersion(v sync.Version, width int) {
 		text = fmt.Sprintf("%-8s %9s  %s", c.Kind, byteSize(c.Entry.Size), slashed(c.Entry.Path, c.Entry.Mode.IsDir()))
 	} else if r.FilesUnread > 0 {
 		text += fmt.Sprintf(" (%d skipped)", r.FilesUnread)
+	}
+	if i := slices.IndexFunc(pins, func(p sync.Pin) bool { return p.Revision.ID == r.ID }); i >= 0 {
+		var said string
+		row.pinRow, said = describePin(pins[i])
+		text += "  (" + said + ")"
 	}
 	if subject, _, _ := strings.Cut(r.Message, "\n"); subject != "" {
 		text += "  " + subject

@@ -33,8 +33,8 @@ func (a *app) peerHostCommand() *cli.Command {
 		),
 		Flags: []cli.Flag{
 			&cli.StringFlag{Name: "relay", Usage: "the relay's `URL`; by default the one from last time"},
-			&cli.StringFlag{Name: "quota", Usage: "let each client store at most `SIZE`"},
-			&cli.BoolFlag{Name: "append-only", Usage: "let no client delete or replace anything"},
+			&cli.StringFlag{Name: "quota", Usage: "let each client store at most `SIZE`; it is remembered, and \"none\" lifts it"},
+			&cli.BoolFlag{Name: "append-only", Usage: "let no client delete or replace anything; it is remembered, and --append-only=false lifts it"},
 			&cli.BoolFlag{Name: "new-password", Usage: "generate another password, which every client will need"},
 			a.relayCAFlag(),
 		},
@@ -50,12 +50,13 @@ func peerHostOptions(c *cli.Context) (peer.HostOptions, error) {
 		}
 	}
 	var quota human.Size
-	if c.IsSet("quota") {
+	opt.NoQuota, opt.MayDelete = strings.EqualFold(c.String("quota"), "none"), c.IsSet("append-only") && !c.Bool("append-only")
+	if c.IsSet("quota") && !opt.NoQuota {
 		if err := quota.UnmarshalText([]byte(c.String("quota"))); err != nil {
 			return opt, usagef("--quota: %v", err)
 		}
 		if quota <= 0 {
-			return opt, usagef("--quota must be more than 0; leave it out for no limit")
+			return opt, usagef("--quota must be more than 0; for no limit, write --quota none")
 		}
 	}
 	opt.Offer = peer.Offer{Quota: int64(quota), AppendOnly: c.Bool("append-only")}
@@ -81,7 +82,7 @@ func (a *app) runPeerHost(c *cli.Context, machine peer.Machine) error {
 	var announced atomic.Bool
 	opt.Report = func(event peer.Event) {
 		if event.Kind == peer.Online && !announced.Swap(true) {
-			a.announceHost(host, opt.Offer)
+			a.announceHost(host, host.Offer())
 		} else if announced.Load() || !a.json {
 			a.reportHostEvent(event)
 		} else {

@@ -37,11 +37,16 @@ func (a *app) restoreCommand() *cli.Command {
 			listFlag("exclude", "leave out what matches `PATTERN`, in gitignore syntax", &opt.Exclude),
 			listFlag("include", "restore only what matches `PATTERN`", &opt.Include),
 			listFlag("exclude-file", "read exclude patterns from `FILE`", &excludeFiles),
+			ignoreCaseFlag(&opt.IgnoreCase),
+			switchFlag("no-owner", "leave the files to you, even as root", &opt.NoOwner),
+			switchFlag("rename", "give a name that the target cannot hold a near one, and report it", &opt.Rename),
 			dryRunFlag(&opt.DryRun), verboseFlag(&verbose),
 		),
 		Action: taking(1, unlimited, func(ctx context.Context, args cli.Args) (err error) {
 			opt.Paths = expandAll(args.Tail())
-			if opt.Exclude, err = backupplan.ReadPatterns(excludeFiles, opt.Exclude, opt.Include); err != nil {
+			var places map[string]string
+			opt.Where = func(pattern string) string { return places[pattern] }
+			if opt.Exclude, places, err = backupplan.ReadPatterns(excludeFiles, opt.Exclude, opt.Include); err != nil {
 				return err
 			}
 			if tar {

@@ -39,7 +39,7 @@ func (a *app) runCommand() *cli.Command {
 			"(on Linux, ~/.config), which might read:\n\n" + sampleConfig,
 		UsageText: examples("quire run home", "quire run --check --metrics-file /var/lib/node_exporter/quire.prom"),
 		Flags: a.vaultFlags(
-			switchFlag("check", "run nothing, and fail if a job's last success is overdue", &opt.check),
+			switchFlag("check", "run nothing, and fail if a job's last success is overdue or a pin waits for an answer", &opt.check),
 			switchFlag("if-due", "run only what its schedule calls for, and wait for an unplugged disk until the job is overdue", &opt.ifDue),
 			switchFlag("test-notify", "run nothing, and send a test to each of the job's notifiers", &opt.testNotify),
 			pathFlag("metrics-file", "", "write Prometheus metrics of every job to `FILE`", &opt.metricsFile),
@@ -121,6 +121,8 @@ func (a *app) printCheck(s job.Status) error {
 	state, last := "ok", "has never succeeded"
 	if s.Overdue {
 		state = "OVERDUE"
+	} else if len(s.Pins) > 0 {
+		state = "PINNED"
 	}
 	if !s.LastSuccess.IsZero() {
 		last = "last succeeded " + localTime(s.LastSuccess)
@@ -131,11 +133,14 @@ func (a *app) printCheck(s job.Status) error {
 	if s.ExitCode != outcome.OK {
 		last += fmt.Sprintf("; its last run, %s, ended with exit code %d", localTime(s.LastRun), s.ExitCode)
 	}
-	if s.Overdue || a.json || !a.quiet {
+	if len(s.Pins) > 0 {
+		last += "; a mass change has pinned " + strings.Join(s.Pins, ", ") + ": answer with quire pin or quire unpin"
+	}
+	if state != "ok" || a.json || !a.quiet {
 		a.row(s, "%-7s  %s %s", state, s.Job, last)
 	}
-	if s.Overdue {
-		return outcome.Reported{Err: errors.New("overdue")}
+	if state != "ok" {
+		return outcome.Reported{Err: errors.New(strings.ToLower(state))}
 	}
 	return nil
 }

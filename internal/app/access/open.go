@@ -21,6 +21,9 @@ type Vault struct {
 	Passphrase Passphrase
 }
 
+// typedTries is how often a person may type a passphrase.
+const typedTries = 3
+
 // Opener is sync.Open or one of its kin.
 type Opener func(context.Context, backend.Backend, sync.Options) (*sync.Vault, error)
 
@@ -58,7 +61,12 @@ func (s *Session) WithVault(ctx context.Context, text string, open Opener, use f
 			return v.Passphrase.Text, err
 		}
 		gcpace.Tune()
-		if v.Vault, err = open(ctx, store, opt); errors.Is(err, sync.ErrWrongPassphrase) {
+		v.Vault, err = open(ctx, store, opt)
+		for try := 1; try < typedTries && errors.Is(err, sync.ErrWrongPassphrase) && v.Passphrase.Origin == fromPrompt; try++ {
+			s.Warnf("that passphrase does not open the vault; try again")
+			v.Vault, err = open(ctx, store, opt)
+		}
+		if errors.Is(err, sync.ErrWrongPassphrase) {
 			return v.Passphrase.explainWrong(err)
 		} else if err != nil {
 			return err

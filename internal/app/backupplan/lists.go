@@ -46,14 +46,13 @@ func readLists(ctx context.Context, user access.User, r Request) (pathList, erro
 		if err != nil {
 			return list, err
 		}
-		text, end := string(data), "\x00"
-		if !r.Null {
-			if text, err = textfile.DecodeRaw(data); err != nil {
-				return list, hint.With(fmt.Errorf("%s: %w", name, err), "save it as UTF-8; for a list from find -print0, add --null")
-			}
-			end = "\n"
+		text, end := "", '\n'
+		if r.Null {
+			text, end = string(data), 0
+		} else if text, err = textfile.DecodeRaw(data); err != nil {
+			return list, hint.With(fmt.Errorf("%s: %w", name, err), "save it as UTF-8; for a list from find -print0, add --null")
 		}
-		list.lines = append(list.lines, strings.Split(text, end)...)
+		list.lines = slices.AppendSeq(list.lines, strings.FieldsFuncSeq(text, func(c rune) bool { return c == end }))
 	}
 	if len(r.FilesFrom) > 0 && len(list.sources()) == 0 {
 		return list, fmt.Errorf("%s lists no path", strings.Join(r.FilesFrom, ", "))

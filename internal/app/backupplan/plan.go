@@ -10,6 +10,9 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"slices"
+	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/quire-backup/quire/internal/app/access"
@@ -18,8 +21,6 @@ import (
 	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/internal/app/terminal"
 	"github.com/quire-backup/quire/internal/base/hint"
-	"github.com/quire-backup/quire/internal/base/textfile"
-	"github.com/quire-backup/quire/internal/tree/pattern"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/sync"
 )
@@ -32,6 +33,8 @@ type Request struct {
 	// Moment is what a dry run compares with.
 	Message, Moment       string
 	Null, DryRun, Verbose bool
+	// PlaceOf, if set, says where one of the Job's own patterns was written.
+	PlaceOf func(pattern string) string
 }
 
 // Plan is a request whose files have been read, and whose Sources are there.
@@ -39,6 +42,8 @@ type Plan struct {
 	Request
 	user    access.User
 	options sync.BackupOptions
+	// lastNames counts the sources that would give their folders each name.
+	lastNames map[string]int
 }
 
 // IsEmpty is true if no source is left to back up.
@@ -50,13 +55,21 @@ func New(ctx context.Context, user access.User, r Request, failures *outcome.Tal
 	if err := checkRequest(r, user.Stdin); err != nil {
 		return nil, err
 	}
-	exclude, err := ReadPatterns(r.ExcludeFile, r.Exclude, r.Include)
+	exclude, places, err := ReadPatterns(r.ExcludeFile, r.Exclude, r.Include)
 	if err != nil {
 		return nil, err
 	}
-	plan := &Plan{r, user, sync.BackupOptions{
+	plan := &Plan{Request: r, user: user, options: sync.BackupOptions{
 		As: r.As, Message: r.Message, Exclude: exclude, Include: r.Include, ExcludeLargerThan: int64(r.ExcludeLargerThan),
 		OneFileSystem: r.OneFileSystem, Checksum: r.Checksum, AllowEmpty: r.AllowEmpty, DryRun: r.DryRun, At: r.Moment,
+		ExcludeIfPresent: r.ExcludeIfPresent, IgnoreCase: r.IgnoreCase, GitIgnore: r.GitIgnore, PinFor: time.Duration(r.PinFor),
+		Host: strings.TrimSpace(cmp.Or(r.Host, os.Getenv("QUIRE_HOST"))), Origin: location.ExpandHome(r.Origin),
+		Where: func(pattern string) string {
+			if places[pattern] == "" && r.PlaceOf != nil {
+				return r.PlaceOf(pattern)
+			}
+			return places[pattern]
+		},
 	}}
 	list, err := readLists(ctx, user, r)
 	if err != nil {
@@ -69,9 +82,13 @@ func New(ctx context.Context, user access.User, r Request, failures *outcome.Tal
 	if r.As != "" && len(sources) > 1 {
 		return nil, outcome.Usagef("--as names one folder, and there are %d sources", len(sources))
 	}
-	plan.Sources = nil
+	if r.Origin != "" && len(sources) != 1 {
+		return nil, outcome.Usagef("--origin is the path of one source, and there are %d", len(sources))
+	}
+	plan.Sources, plan.lastNames = nil, map[string]int{}
 	for _, source := range sources {
 		source = location.ExpandHome(source)
+		plan.lastNames[lastName(source)]++
 		if err := CheckSource(source); err != nil {
 			failures.Add(ctx, err)
 		} else {
@@ -103,6 +120,8 @@ func checkRequest(r Request, stdin io.Reader) error {
 		return hint.With(outcome.Usagef("too few arguments"), "give SOURCE... VAULT")
 	case len(r.FilesFrom) > 0 && len(r.Sources) > 1:
 		return outcome.Usagef("--files-from goes with one source, whose paths it lists, or with none")
+	case slices.ContainsFunc(r.ExcludeIfPresent, func(name string) bool { return !manifest.ValidFolder(name) }):
+		return outcome.Usagef("exclude-if-present takes the name of a file, such as .nobackup, with no /")
 	case name != "" && !manifest.ValidFolder(name):
 		return outcome.Usagef("%q cannot name a folder: it must be one element of a path", name)
 	}
@@ -134,26 +153,4 @@ func doubtEncoding(missing string, err error) error {
 		return err
 	}
 	return hint.With(err, "that name is not UTF-8; if it comes from a list in a legacy encoding such as Windows-1252, save the list as UTF-8")
-}
-
-// ReadPatterns returns the exclude patterns of files and then those that were given, which so have the last word.
-func ReadPatterns(files, exclude, include []string) (patterns []string, err error) {
-	for _, path := range files {
-		text, err := textfile.Read(location.ExpandHome(path), pattern.MaxFileSize)
-		if err != nil {
-			return nil, err
-		}
-		lines, err := pattern.Lines([]byte(text))
-		if err == nil {
-			_, err = pattern.New(lines, nil)
-		}
-		if err != nil {
-			return nil, outcome.Usagef("%s: %w", path, err)
-		}
-		patterns = append(patterns, lines...)
-	}
-	if _, err := pattern.New(exclude, include); err != nil {
-		return nil, outcome.Usagef("%w", err)
-	}
-	return append(patterns, exclude...), nil
 }

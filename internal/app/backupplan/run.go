@@ -3,6 +3,7 @@ package backupplan
 import (
 	"context"
 	"errors"
+	"path/filepath"
 	"time"
 
 	"github.com/quire-backup/quire/internal/app/access"
@@ -52,10 +53,26 @@ func (p *Plan) Run(ctx context.Context, v *access.Vault, report Reporter) (store
 		if ctx.Err() != nil {
 			return stored, ctx.Err()
 		}
-		one(func() (sync.BackupResult, error) { return v.Backup(ctx, source, opt) })
+		one(func() (sync.BackupResult, error) { return v.Backup(ctx, source, p.named(source, opt)) })
 	}
 	if len(stored) > 0 {
 		report.BackedUp(p, v, stored, time.Since(start))
 	}
 	return stored, all.Err
+}
+
+// named returns opt with what decides the folder of one source.
+func (p *Plan) named(source string, opt sync.BackupOptions) sync.BackupOptions {
+	opt.NameApart = p.lastNames[lastName(source)] > 1
+	for name, path := range p.Names {
+		if filepath.Clean(path) == filepath.Clean(source) {
+			opt.As = name
+		}
+	}
+	return opt
+}
+
+func lastName(source string) string {
+	path, _ := filepath.Abs(source) // The backup reports a failure.
+	return filepath.Base(path)
 }

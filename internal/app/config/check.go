@@ -2,11 +2,14 @@ package config
 
 import (
 	"errors"
+	"fmt"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 // A name becomes part of the names of files and systemd units.
@@ -70,11 +73,26 @@ func checkJob(name string, job Job) error {
 	case !hasFiles && job.Stdin == "":
 		return hint.With(errors.New("it has no sources"), `add a line such as: sources = ["~/photos"]`)
 	case job.As != "" && len(job.Sources) != 1:
-		return errors.New("as needs exactly one source")
+		return hint.With(errors.New("as needs exactly one source"), `name each with a line such as: names.vm-etc = "/srv/vm/etc"`)
+	case job.Origin != "" && len(job.Sources) != 1:
+		return errors.New("origin needs exactly one source")
 	case len(job.Vaults) == 0:
 		return hint.With(errors.New("it has no vaults"), `add a line such as: vaults = ["usb"]`)
 	case slices.Contains(job.Sources, ""):
 		return errors.New("one of its sources is empty")
+	}
+	named := map[string]bool{}
+	for _, name := range names(job.Names) {
+		source := filepath.Clean(job.Names[name])
+		switch {
+		case !manifest.ValidFolder(name):
+			return fmt.Errorf("%q cannot name a folder: it must be one element of a path", name)
+		case !slices.ContainsFunc(job.Sources, func(s string) bool { return filepath.Clean(s) == source }):
+			return hint.With(fmt.Errorf("names.%s is %s, which is not one of its sources", name, source), `write the name first: names.vm-etc = "/srv/vm/etc"`)
+		case named[source] || job.As != "":
+			return fmt.Errorf("%s has two names", source)
+		}
+		named[source] = true
 	}
 	return nil
 }

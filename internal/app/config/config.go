@@ -2,12 +2,14 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"maps"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -46,18 +48,25 @@ type Vault struct {
 
 // Job is what one "quire run" does.
 type Job struct {
-	Sources           []string   `key:"sources,path"`
-	FilesFrom         []string   `key:"files-from,path"`
-	As                string     `key:"as"`
-	Exclude           []string   `key:"exclude"`
-	Include           []string   `key:"include"`
-	ExcludeFile       []string   `key:"exclude-file,path"`
-	ExcludeLargerThan human.Size `key:"exclude-larger-than"`
-	OneFileSystem     bool       `key:"one-file-system"`
-	Checksum          bool       `key:"checksum"`
-	AllowEmpty        bool       `key:"allow-empty"`
-	Stdin             string     `key:"stdin"`
-	StdinCommand      string     `key:"stdin-command"`
+	Sources   []string `key:"sources,path"`
+	FilesFrom []string `key:"files-from,path"`
+	As        string   `key:"as"`
+	// Names gives sources their folders: each key is a name, and its value one of Sources.
+	Names             map[string]string `key:"names,path"`
+	Host              string            `key:"host"`
+	Origin            string            `key:"origin,path"`
+	Exclude           []string          `key:"exclude"`
+	Include           []string          `key:"include"`
+	ExcludeFile       []string          `key:"exclude-file,path"`
+	ExcludeLargerThan human.Size        `key:"exclude-larger-than"`
+	ExcludeIfPresent  []string          `key:"exclude-if-present"`
+	IgnoreCase        bool              `key:"ignore-case"`
+	GitIgnore         bool              `key:"gitignore"`
+	OneFileSystem     bool              `key:"one-file-system"`
+	Checksum          bool              `key:"checksum"`
+	AllowEmpty        bool              `key:"allow-empty"`
+	Stdin             string            `key:"stdin"`
+	StdinCommand      string            `key:"stdin-command"`
 
 	// Vaults are names in File.Vaults.
 	Vaults []string `key:"vaults"`
@@ -69,6 +78,7 @@ type Job struct {
 	KeepMonthly int        `key:"keep-monthly"`
 	KeepYearly  int        `key:"keep-yearly"`
 	KeepWithin  human.Span `key:"keep-within"`
+	PinFor      PinSpan    `key:"pin-for"`
 
 	// Verify is the share of the data that each run reads back.
 	Verify human.Percent `key:"verify"`
@@ -85,6 +95,23 @@ type Job struct {
 	Notify []notice.Address `key:"notify"`
 	// NotifyNames lets messages quote errors, which name files.
 	NotifyNames bool `key:"notify-names"`
+}
+
+// PinSpan is how long a mass change pins the revision before it, as sync.BackupOptions.PinFor has it.
+type PinSpan time.Duration
+
+// UnmarshalText reads an age, or a way to say never.
+func (p *PinSpan) UnmarshalText(text []byte) error {
+	if slices.Contains([]string{"off", "0", "false", "never", "none", "no"}, strings.ToLower(strings.TrimSpace(string(text)))) {
+		*p = -1
+		return nil
+	}
+	span, err := human.ParseSpan(string(text))
+	if err != nil {
+		return hint.With(err, `write an age such as "180d", or "off"`)
+	}
+	*p = PinSpan(cmp.Or(span.Duration(), -1))
+	return nil
 }
 
 // Patience is how old the job's last success may be. Unless the file says, one run may be missed.
@@ -138,6 +165,24 @@ func (f *File) Vault(name string) (Vault, error) {
 
 // Job looks up a job by name.
 func (f *File) Job(name string) (Job, error) { return lookUp(f.Jobs, "job", name, f.Path) }
+
+// PlaceOf returns the file and line of one of a job's patterns.
+func (f *File) PlaceOf(job, pattern string) string {
+	key := "exclude"
+	if !slices.Contains(f.Jobs[job].Exclude, pattern) {
+		key = "include"
+	}
+	text, err := textfile.Read(f.Path, MaxSize)
+	if err != nil {
+		return f.Path
+	}
+	line := (&decoder{f.Path, text}).lineOf([]string{"jobs", job, key})
+	// A list may go on over many lines.
+	further := slices.IndexFunc(strings.Split(text, "\n")[line-1:], func(text string) bool {
+		return strings.Contains(text, "'"+pattern+"'") || strings.Contains(text, strconv.Quote(pattern))
+	})
+	return fmt.Sprintf("%s:%d", f.Path, line+max(further, 0))
+}
 
 // JobNames lists the jobs in order of name.
 func (f *File) JobNames() []string { return names(f.Jobs) }

@@ -70,7 +70,7 @@ func (d *decoder) value(into reflect.Value, tag reflect.StructTag, key []string,
 		if !ok {
 			return d.fault(key, fmt.Errorf("it must be a table, such as [%s]", exampleTable(key)))
 		}
-		return d.table(into, key, table)
+		return d.table(into, tag, key, table)
 	case reflect.Slice:
 		items, ok := value.([]any)
 		if !ok {
@@ -94,12 +94,12 @@ func exampleTable(key []string) string {
 	return strings.Join(key, ".")
 }
 
-func (d *decoder) table(into reflect.Value, key []string, table map[string]any) error {
+func (d *decoder) table(into reflect.Value, tag reflect.StructTag, key []string, table map[string]any) error {
 	if into.Kind() == reflect.Map {
 		into.Set(reflect.MakeMap(into.Type()))
 		for _, name := range names(table) {
 			item := reflect.New(into.Type().Elem()).Elem()
-			if err := d.value(item, "", append(slices.Clip(key), name), table[name]); err != nil {
+			if err := d.value(item, tag, append(slices.Clip(key), name), table[name]); err != nil {
 				return err
 			}
 			into.SetMapIndex(reflect.ValueOf(name), item)

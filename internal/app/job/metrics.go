@@ -14,6 +14,8 @@ type Status struct {
 	Job string `json:"job"`
 	Record
 	Overdue bool `json:"overdue"`
+	// Pins are the revisions in its vaults that a mass change has pinned, and that wait for an answer.
+	Pins []string `json:"pins_waiting,omitempty"`
 }
 
 // WriteMetrics replaces the file at path with gauges in Prometheus's text format.

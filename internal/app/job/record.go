@@ -24,11 +24,10 @@ type Record struct {
 	Problems   []string `json:"problems,omitempty"`
 	WaitingFor []string `json:"waiting_for,omitempty"`
 
-	// Tried is the end of the last run that was not interrupted, and the three below describe that one.
-	Tried      time.Time `json:"last_tried,omitzero"`
-	Failed     bool      `json:"failed,omitempty"`
-	Damaged    bool      `json:"damaged,omitempty"`
-	MassChange bool      `json:"mass_change,omitempty"`
+	// Tried is the end of the last run that was not interrupted, and the two below describe that one.
+	Tried   time.Time `json:"last_tried,omitzero"`
+	Failed  bool      `json:"failed,omitempty"`
+	Damaged bool      `json:"damaged,omitempty"`
 
 	// Places are the sources and vaults on this machine that held something at the last success.
 	Places []string `json:"places,omitempty"`

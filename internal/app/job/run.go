@@ -32,8 +32,8 @@ type run struct {
 	// record starts as that of the run before.
 	record Record
 	// These gather what the run finds.
-	damaged, massChange bool
-	verifiedVaults      int
+	damaged        bool
+	verifiedVaults int
 }
 
 // newRun notes in the record what the run tells the user of its failures.
@@ -89,7 +89,10 @@ func (r *run) work(ctx context.Context) error {
 	if j.Sources = slices.DeleteFunc(slices.Clone(j.Sources), r.passesOver); len(j.Sources) == 0 && len(r.job.Sources) > 0 {
 		return nil
 	}
-	plan, err := backupplan.New(ctx, r.session.User, backupplan.Request{Job: j, Dir: filepath.Dir(r.File.Path), DryRun: r.dryRun}, all)
+	plan, err := backupplan.New(ctx, r.session.User, backupplan.Request{
+		Job: j, Dir: filepath.Dir(r.File.Path), DryRun: r.dryRun,
+		PlaceOf: func(pattern string) string { return r.File.PlaceOf(r.name, pattern) },
+	}, all)
 	if err != nil || plan.IsEmpty() {
 		all.Add(ctx, err)
 		return all.Err
@@ -105,7 +108,7 @@ func (r *run) work(ctx context.Context) error {
 		err := r.session.WithBackupVault(ctx, "@"+vault, r.dryRun, func(v *access.Vault) error {
 			stored, err := plan.Run(ctx, v, r.report)
 			r.record.BytesUploaded += v.Traffic().BytesUploaded
-			r.massChange = r.massChange || slices.ContainsFunc(stored, func(s sync.BackupResult) bool { return s.MassChange })
+			r.remindOfPins(vault)
 			if len(stored) == 0 || ctx.Err() != nil {
 				return err
 			}
@@ -136,14 +139,14 @@ func (r *run) conclude(ctx context.Context, err error, start time.Time, places [
 	record.LastRun, record.Seconds = time.Now(), time.Since(start).Seconds()
 	record.ExitCode, _ = r.verdict(ctx, err)
 	// A run that did not get through cannot show that an earlier finding is over.
-	record.Damaged, record.MassChange = record.Damaged || r.damaged, record.MassChange || r.massChange
+	record.Damaged = record.Damaged || r.damaged
 	if record.ExitCode == outcome.Interrupted {
 		return
 	}
 	record.Tried, record.Failed = record.LastRun, err != nil && record.ExitCode != outcome.Damaged
 	if record.ExitCode == outcome.OK {
 		record.LastSuccess, record.Places, record.WaitingFor = record.LastRun, places, nil
-		record.Damaged, record.MassChange = false, r.massChange
+		record.Damaged = false
 	}
 	if r.verifiedVaults == len(r.job.Vaults) {
 		if record.Verified += float64(r.job.Verify); record.Verified > 99.999 {

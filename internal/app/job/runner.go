@@ -105,7 +105,11 @@ func (r *Runner) Status(name string) Status {
 }
 
 func (r *Runner) statusOf(name string, record Record) Status {
-	return Status{Job: name, Record: record, Overdue: record.Overdue(time.Now(), r.File.Jobs[name].Patience())}
+	s := Status{Job: name, Record: record, Overdue: record.Overdue(time.Now(), r.File.Jobs[name].Patience())}
+	for _, vault := range r.File.Jobs[name].Vaults {
+		s.Pins = append(s.Pins, r.waitingPins(vault)...)
+	}
+	return s
 }
 
 // Statuses is Status for every job, by name.

@@ -25,7 +25,7 @@ func (s Status) Troubles() (troubles []notice.Event) {
 		}
 	}
 	add(notice.Damage, s.Damaged)
-	add(notice.MassChange, s.MassChange)
+	add(notice.MassChange, len(s.Pins) > 0)
 	add(notice.Failure, s.Failed)
 	add(notice.Overdue, s.Overdue)
 	return troubles
@@ -37,7 +37,7 @@ func (s Status) Explain(trouble notice.Event) string {
 	case notice.Damage:
 		return "A vault is damaged. See what is affected with quire verify, and heal it with quire repair."
 	case notice.MassChange:
-		return "Most of a folder was changed or removed. If you did not do that, suspect ransomware or a failing disk. The earlier revisions are intact."
+		return "Much of a folder was changed or removed. If you did not do that, suspect ransomware or a failing disk. The revision before it is pinned until you answer with quire pin or quire unpin."
 	case notice.Failure:
 		reason := map[int]string{
 			outcome.Skipped: " skipped some files", outcome.NoVault: " found no vault", outcome.WrongPassphrase: " had the wrong passphrase",

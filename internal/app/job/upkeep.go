@@ -25,7 +25,7 @@ func (r *run) maintain(ctx context.Context, v *access.Vault, plan *backupplan.Pl
 	var folders []string
 	for _, result := range stored {
 		switch folder := result.Revision.Folder; {
-		case result.MassChange && keep != sync.Retention{}:
+		case result.MassChange && plan.PinFor >= 0 && keep != sync.Retention{}:
 			r.session.Warnf("this run forgets no revision of %s", folder)
 		// In a dry run, a new folder is not there to be judged.
 		case !plan.DryRun || result.FilesChanged+result.FilesUnchanged+result.FilesRemoved > 0:

@@ -15,6 +15,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/spill"
 )
 
 // ErrEncoding is text whose encoding cannot be told with certainty.
@@ -63,16 +64,35 @@ func Read(path string, limit int64) (string, error) { return read(path, limit, D
 // ReadRaw is Read with DecodeRaw.
 func ReadRaw(path string, limit int64) (string, error) { return read(path, limit, DecodeRaw) }
 
-// ReadAll returns what is left of r, undecoded, and refuses more than limit bytes.
+// heldAtOnce is how much of an input of unknown length is read into memory. More waits on disk.
+const heldAtOnce = 4 << 20
+
+// ReadAll returns what is left of r, undecoded. It refuses more than limit bytes before it holds them.
 func ReadAll(r io.Reader, limit int64) ([]byte, error) {
-	var data bytes.Buffer
-	if _, err := data.ReadFrom(io.LimitReader(r, limit+1)); err != nil {
-		return nil, err
+	tooLarge := fmt.Errorf("larger than the limit of %s", humanize.IBytes(uint64(limit)))
+	if file, ok := r.(*os.File); ok {
+		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() && info.Size() > limit {
+			return nil, tooLarge
+		}
 	}
-	if int64(data.Len()) > limit {
-		return nil, fmt.Errorf("larger than the limit of %s", humanize.IBytes(uint64(limit)))
+	r = io.LimitReader(r, limit+1)
+	data, err := io.ReadAll(io.LimitReader(r, heldAtOnce))
+	size := int64(len(data))
+	if err == nil && size == heldAtOnce {
+		var rest *spill.File
+		if rest, err = spill.NewFile(os.TempDir()); err != nil {
+			return nil, err
+		}
+		defer rest.Close()
+		if size, err = io.Copy(rest, io.MultiReader(bytes.NewReader(data), r)); err == nil && size <= limit {
+			data = make([]byte, size)
+			_, err = io.ReadFull(io.NewSectionReader(rest, 0, size), data)
+		}
 	}
-	return data.Bytes(), nil
+	if err == nil && size > limit {
+		return nil, tooLarge
+	}
+	return data, err
 }
 
 func read(path string, limit int64, decode func([]byte) (string, error)) (string, error) {

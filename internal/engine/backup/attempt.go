@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
@@ -17,15 +18,13 @@ import (
 	"github.com/quire-backup/quire/internal/vault/pagestore"
 )
 
-// massChangeFloor is the fewest files of which "most" means anything.
-const massChangeFloor = 5
-
 // attempt is one attempt to commit a revision.
 type attempt struct {
 	*session.Job
 	asked Options
-	// origin is "" for a stream.
-	folder, origin string
+	// The source is read at path, and comes back at origin. Both are "" for a stream.
+	folder, origin, path string
+	filters              manifest.Filters
 
 	// parent is empty if the folder is new.
 	parent *manifest.Revision
@@ -55,7 +54,7 @@ func (b *attempt) run(ctx context.Context, v *session.Vault, read captureFunc) (
 		return Result{}, err
 	}
 	defer b.Close()
-	if err := b.findParent(ctx); err != nil {
+	if err := b.chooseFolder(ctx); err != nil {
 		return Result{}, err
 	}
 	var stop func()
@@ -71,11 +70,14 @@ func (b *attempt) run(ctx context.Context, v *session.Vault, read captureFunc) (
 		err = context.Cause(ctx)
 	}
 	if errors.Is(err, errEmptied) {
-		what, doubt := b.origin, "is the disk mounted?"
+		what, doubt := b.path, "is the disk mounted?"
 		if b.origin == "" {
 			what, doubt = "the stream", "did the program that writes it fail?"
 		}
 		err = hint.With(fmt.Errorf("%s is empty, and was not last time", what), "%s If it is meant to be empty, add --allow-empty", doubt)
+	}
+	if errors.Is(err, errRootUnmounted) {
+		err = hint.With(fmt.Errorf("%s: %w", b.path, err), "mount it, or accept what is there with --allow-empty")
 	}
 	if err == nil && b.skipped > 0 {
 		err = hint.Errorf(session.ErrIncomplete, "%s: %s could not be backed up whole", b.folder, human.Count(b.skipped, "path"))
@@ -103,41 +105,51 @@ func (b *attempt) captureAndCommit(ctx context.Context, read captureFunc) (Resul
 	if err != nil {
 		return Result{}, err
 	}
+	rev.Mounts = line.Mounts.found()
 	changed := found.Differs || b.outdates(rev)
+	var alarms []alarm
 	if !changed {
 		rev = b.parent
+	} else if alarms, err = b.judgeChange(ctx, rev, found); err != nil {
+		return Result{}, err
 	} else if !b.asked.DryRun {
+		if err := b.pin(ctx, alarms); err != nil {
+			return Result{}, err
+		}
 		if err := b.hold.Commit(rev); err != nil {
 			return Result{}, err
 		}
 	}
 	if !b.asked.DryRun {
+		b.RememberHost(rev)
 		line.Committed()
 		b.sink.DropUnused()
 	}
-	before := b.parent.Totals.Files
-	return Result{
+	result := Result{
 		Revision: manifest.DescribeRevision(rev), Changed: changed, FilesSkipped: b.skipped, BytesRead: b.meter.Read.Load(),
 		FilesNew: found.New, FilesChanged: found.Changed, FilesUnchanged: found.Unchanged, FilesRemoved: found.Removed,
-		MassChange: before >= massChangeFloor && 2*(found.Rewritten+found.Removed-found.Moved) > before,
-	}, nil
+	}
+	if len(alarms) > 0 {
+		result.MassChange, result.Alarm = true, alarms[0].what
+	}
+	return result, nil
 }
 
 func (b *attempt) newRevision() *manifest.Revision {
 	return &manifest.Revision{
-		Folder: manifest.Raw(b.folder), Host: manifest.Raw(session.ThisHost()), Origin: manifest.Raw(b.origin), Parent: b.parent.ID,
-		Time: b.Tuning.Now(), Message: manifest.Raw(b.asked.Message),
-		Filters: manifest.Filters{
-			Exclude: manifest.Convert[manifest.Raw](b.asked.Exclude), Include: manifest.Convert[manifest.Raw](b.asked.Include),
-			LargerThan: max(b.asked.ExcludeLargerThan, 0), OneFileSystem: b.asked.OneFileSystem, Listed: b.asked.Only != nil,
-		},
+		Folder: manifest.Raw(b.folder), Host: manifest.Raw(b.host()), Origin: manifest.Raw(b.origin), Parent: b.parent.ID,
+		Time: b.Tuning.Now(), Message: manifest.Raw(b.asked.Message), Filters: b.filters,
 	}
 }
 
 // outdates reports whether rev is needed although no file has changed.
 func (b *attempt) outdates(rev *manifest.Revision) bool {
 	p := b.parent
-	return b.doubtful || b.superseded || rev.Host != p.Host || rev.Origin != p.Origin || !reflect.DeepEqual(rev.Filters, p.Filters) ||
+	newHost := rev.Host != p.Host && (b.asked.Host != "" || !b.IsOwn(p, b.host()))
+	newMount := slices.ContainsFunc(rev.Mounts, func(m manifest.Mount) bool {
+		return m.Path != "" && !slices.ContainsFunc(p.Mounts, func(was manifest.Mount) bool { return was.Path == m.Path })
+	})
+	return b.doubtful || b.superseded || newHost || newMount || rev.Origin != p.Origin || !reflect.DeepEqual(rev.Filters, p.Filters) ||
 		!b.asked.DryRun && (!rev.Entries.Equal(p.Entries) || !rev.Skipped.Equal(p.Skipped))
 }
 
@@ -155,7 +167,7 @@ func (b *attempt) newCapture(ctx context.Context) (*pipeline, error) {
 		Warn:       b.Opt.Warning,
 		Problem: func(path string, err error) {
 			b.skipped++
-			b.Opt.TellProblem(manifest.Join(cmp.Or(b.origin, b.folder), path), err)
+			b.Opt.TellProblem(manifest.Join(cmp.Or(b.path, b.folder), path), err)
 		},
 	}
 	if b.asked.Change != nil {

@@ -9,6 +9,7 @@ import (
 	"io"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/index"
@@ -22,19 +23,25 @@ import (
 
 // Options is explained by sync.BackupOptions.
 type Options struct {
-	As                string
-	Message           string
-	Exclude, Include  []string
-	ExcludeLargerThan int64
-	OneFileSystem     bool
-	Only              []string
-	Compression       string
-	Checksum          bool
-	AllowEmpty        bool
-	DryRun            bool
-	At                string
-	Estimate          bool
-	Change            func(index.Change)
+	As                    string
+	Message               string
+	Exclude, Include      []string
+	ExcludeLargerThan     int64
+	OneFileSystem         bool
+	Only                  []string
+	Compression           string
+	Checksum              bool
+	AllowEmpty            bool
+	DryRun                bool
+	At                    string
+	Estimate              bool
+	Change                func(index.Change)
+	ExcludeIfPresent      []string
+	IgnoreCase, GitIgnore bool
+	Where                 func(pattern string) string
+	NameApart             bool
+	Host, Origin          string
+	PinFor                time.Duration
 }
 
 // Result is explained by sync.BackupResult.
@@ -45,22 +52,28 @@ type Result struct {
 	FilesSkipped                                         int64
 	BytesRead                                            int64
 	MassChange                                           bool
+	Alarm                                                string
 }
 
 // Run commits a revision of a directory or a single file, if anything has changed.
 // Of what cannot be read, the revision keeps the last good version.
 func Run(ctx context.Context, v *session.Vault, source string, opt Options) (Result, error) {
-	origin, err := filepath.Abs(source)
+	path, err := filepath.Abs(source)
 	if err != nil || source == "" {
 		return Result{}, cmp.Or(err, hint.Errorf(session.ErrInvalid, "the source's path is empty"))
 	}
-	filter, err := pattern.New(opt.Exclude, opt.Include)
+	origin, err := filepath.Abs(cmp.Or(opt.Origin, source))
+	if err != nil {
+		return Result{}, err
+	}
+	filter, filters, err := opt.filters(path, origin)
 	if err != nil {
 		return Result{}, hint.Errorf(session.ErrInvalid, "%w", err)
 	}
-	src, err := scan.Open(origin, scan.Options{
+	src, err := scan.Open(path, scan.Options{
 		Filter: filter, OneFileSystem: opt.OneFileSystem, LargerThan: opt.ExcludeLargerThan, Only: opt.Only,
-		LeaveOut: v.OwnDirs(), TempDir: v.Cache.TempDir(),
+		GitIgnore: opt.GitIgnore, IfPresent: opt.ExcludeIfPresent,
+		LeaveOut: v.OwnDirs(), TempDir: v.Cache.TempDir(), Mounted: v.Tuning.Mounted,
 	})
 	if err != nil {
 		return Result{}, err
@@ -68,24 +81,52 @@ func Run(ctx context.Context, v *session.Vault, source string, opt Options) (Res
 	defer objectio.Close(src)
 	// Whoever names a disk or a pipe means what is in it, and would get only the node.
 	if top, err := src.Lstat(""); err == nil && top.Kind != manifest.Directory && top.Kind != manifest.File {
-		return Result{}, hint.With(fmt.Errorf("%s is a device or a pipe, and a source is a directory or a file", origin),
+		return Result{}, hint.With(fmt.Errorf("%s is a device or a pipe, and a source is a directory or a file", path),
 			"to store what can be read from it, make it the standard input of: quire backup --stdin NAME VAULT")
 	}
-	return session.Again(func() (Result, error) {
-		b := &attempt{asked: opt, folder: cmp.Or(opt.As, folderName(origin)), origin: filepath.ToSlash(origin)}
+	result, err := session.Again(func() (Result, error) {
+		b := &attempt{
+			asked: opt, filters: filters, folder: cmp.Or(opt.As, folderName(origin)),
+			origin: filepath.ToSlash(origin), path: filepath.ToSlash(path),
+		}
 		return b.run(ctx, v, func(ctx context.Context, line *pipeline) (findings, error) {
 			if opt.Estimate {
 				defer b.estimate(ctx, src)()
 			}
+			line.Mounts = b.newMounts(ctx, src, filter)
 			return line.Run(ctx, src)
 		})
 	})
+	for _, doubt := range filter.Doubts() {
+		v.Opt.Warning(doubt)
+	}
+	return result, err
+}
+
+// filters compiles the rules for one source, and returns them as a revision keeps them too.
+func (opt Options) filters(path, origin string) (*pattern.Filter, manifest.Filters, error) {
+	for _, name := range opt.ExcludeIfPresent {
+		if !manifest.ValidFolder(name) {
+			return nil, manifest.Filters{}, fmt.Errorf("%q cannot mark a directory: it must be the name of a file, with no /", name)
+		}
+	}
+	top := pattern.OnDisk(path)
+	top.Paths = append(top.Paths, filepath.ToSlash(origin))
+	filter, err := pattern.Rules{Exclude: opt.Exclude, Include: opt.Include, IgnoreCase: opt.IgnoreCase, Top: top, Where: opt.Where}.Compile()
+	if err != nil {
+		return nil, manifest.Filters{}, err
+	}
+	exclude, include := filter.Resolved()
+	return filter, manifest.Filters{
+		Exclude: manifest.Convert[manifest.Raw](exclude), Include: manifest.Convert[manifest.Raw](include),
+		LargerThan: max(opt.ExcludeLargerThan, 0), OneFileSystem: opt.OneFileSystem, Listed: opt.Only != nil,
+		IfPresent: manifest.Convert[manifest.Raw](opt.ExcludeIfPresent), IgnoreCase: opt.IgnoreCase, GitIgnore: opt.GitIgnore,
+	}, nil
 }
 
 // RunStream commits what src yields as a folder that is one file. If reading src fails,
 // nothing is committed. The filters in opt do not apply.
 func RunStream(ctx context.Context, v *session.Vault, name string, src io.Reader, opt Options) (Result, error) {
-	opt.Exclude, opt.Include, opt.ExcludeLargerThan, opt.OneFileSystem, opt.Only = nil, nil, 0, false, nil
 	b := &attempt{asked: opt, folder: cmp.Or(opt.As, name)}
 	result, err := b.run(ctx, v, func(ctx context.Context, line *pipeline) (findings, error) {
 		return line.RunStream(ctx, v.OwnEntry("", manifest.File), src)
@@ -94,13 +135,6 @@ func RunStream(ctx context.Context, v *session.Vault, name string, src io.Reader
 		err = hint.With(err, "nothing was committed, and a stream cannot be read twice: run the backup again")
 	}
 	return result, err
-}
-
-func folderName(origin string) string {
-	if filepath.Dir(origin) != origin {
-		return filepath.Base(origin)
-	}
-	return cmp.Or(strings.Trim(filepath.Base(strings.TrimSuffix(filepath.VolumeName(origin), ":")), `./\`), "root")
 }
 
 func parseCompression(name string) (crypt.Compression, error) {

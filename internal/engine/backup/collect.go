@@ -198,7 +198,7 @@ func (c *collector) put(ctx context.Context, old, e *manifest.Entry) error {
 	case isFile:
 		r.New++
 	case wasFile:
-		r.Removed++
+		r.Removed, r.RemovedBytes = r.Removed+1, r.RemovedBytes+old.Size
 	}
 	if !same {
 		if c.result.Differs = true; c.Change != nil {

@@ -21,12 +21,14 @@ import (
 // rig is a source on disk, and a vault in memory.
 type rig struct {
 	*testing.T
-	ctx      context.Context
-	store    *faults.Store
-	gate     faults.Gate
-	vault    *session.Vault
-	options  session.Options
-	source   string
+	ctx     context.Context
+	store   *faults.Store
+	gate    faults.Gate
+	vault   *session.Vault
+	options session.Options
+	source  string
+	// mounts says, by a path in the source, what is mounted there: a type, a space and an id.
+	mounts   map[string]string
 	now      time.Time
 	problems []string
 	warnings []string
@@ -39,6 +41,10 @@ func inBothLayouts(t *testing.T, test func(r *rig)) {
 			r := &rig{T: t, store: faults.NewStore(), source: filepath.Join(t.TempDir(), "source"), now: time.Now()}
 			values := tuning.Quick()
 			values.Now, values.CheckpointBytes = func() time.Time { return r.now }, 1
+			values.Mounted = func(path string) (kind, id string) {
+				kind, id, _ = strings.Cut(r.mounts[filepath.ToSlash(check.Must(filepath.Rel(r.source, path)))], " ")
+				return kind, id
+			}
 			r.ctx = tuning.With(t.Context(), values)
 			r.options = session.Options{
 				Passphrase: "secret", Layout: layout, Location: "vault",

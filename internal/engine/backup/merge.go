@@ -1,8 +1,10 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/quire-backup/quire/internal/base/spill"
 	"github.com/quire-backup/quire/internal/tree/scan"
@@ -30,6 +32,8 @@ type merger struct {
 	// unread has the paths below which the parent's entries stand, for want of better.
 	unread map[string]bool
 	found  int64
+	// vanished has the directories that stand where a file system has gone. Nothing below them counts.
+	vanished []string
 }
 
 func (p *pipeline) merge(ctx context.Context, source *scan.Source, emit func(*batch) error) error {
@@ -52,7 +56,9 @@ func (p *pipeline) merge(ctx context.Context, source *scan.Source, emit func(*ba
 		}
 	}
 	if rootIsDir && m.found == 1 && p.ParentEntries > 1 && !p.AllowEmpty {
-		return errEmptied
+		if gone, err := m.Mounts.missing(""); gone == nil {
+			return cmp.Or(err, errEmptied)
+		}
 	}
 	if _, err := m.passParent(ctx, "", true); err != nil {
 		return err
@@ -71,13 +77,26 @@ func (m *merger) visit(ctx context.Context, item *scan.Item) (err error) {
 	if len(item.Path) > manifest.MaxPath {
 		return fmt.Errorf("the path %.200q... is over the limit of %d bytes", item.Path, manifest.MaxPath)
 	}
+	if slices.ContainsFunc(m.vanished, func(dir string) bool { return manifest.Within(item.Path, dir) }) {
+		return nil
+	}
 	if item.Status == scan.Unlistable {
-		m.unread[item.Path] = true
+		m.markUnread(item.Path)
 		item.Path += "/"
 	}
 	t := task{item: item}
 	if t.old, err = m.passParent(ctx, item.Path, false); err != nil {
 		return err
+	}
+	gone, err := m.Mounts.meet(item)
+	if item.Status == scan.Found && item.Kind != manifest.Directory && t.old != nil && t.old.Kind == manifest.Directory {
+		gone, err = m.Mounts.missing(item.Path)
+	}
+	if err != nil {
+		return err
+	}
+	if gone != nil {
+		item.Status, item.Err, m.vanished = scan.Unreadable, gone, append(m.vanished, item.Path)
 	}
 	switch item.Status {
 	case scan.LeftOut:
@@ -86,12 +105,18 @@ func (m *merger) visit(ctx context.Context, item *scan.Item) (err error) {
 	case scan.Found:
 		err = m.decide(ctx, &t)
 	default:
-		m.unread[item.Path], t.err = true, item.Err
+		m.markUnread(item.Path)
+		t.err = item.Err
 	}
 	if m.found++; err != nil {
 		return err
 	}
 	return m.add(t)
+}
+
+func (m *merger) markUnread(path string) {
+	m.unread[path] = true
+	m.Mounts.carry(path)
 }
 
 // passParent deals with the parent's entries before path, or with all that are left,
@@ -120,6 +145,15 @@ func (m *merger) passParent(ctx context.Context, path string, all bool) (*manife
 		for dir := old.Path; dir != "" && len(m.unread) > 0; {
 			if dir, _ = manifest.Split(dir); m.unread[dir] {
 				t.step = carry
+			}
+		}
+		// A desktop removes the mount point along with the disk.
+		if t.step == drop && old.Kind == manifest.Directory {
+			if t.err, err = m.Mounts.missing(old.Path); err != nil {
+				return nil, err
+			} else if t.err != nil {
+				t.step, t.item = done, &scan.Item{Entry: manifest.Entry{Path: old.Path}, Status: scan.Unreadable, Err: t.err}
+				m.markUnread(old.Path)
 			}
 		}
 		if err := m.add(t); err != nil {

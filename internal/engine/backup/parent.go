@@ -1,15 +1,12 @@
 package backup
 
 import (
-	"cmp"
 	"context"
-	"fmt"
 	"path/filepath"
 	"slices"
 	"sync"
 
 	"github.com/quire-backup/quire/internal/base/hint"
-	"github.com/quire-backup/quire/internal/base/shell"
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -41,7 +38,7 @@ func (b *attempt) findParent(ctx context.Context) error {
 			return err
 		}
 		b.parent, b.doubtful = rev, !row.Confirmed
-		return b.checkOrigin()
+		return nil
 	}
 	return nil
 }
@@ -50,21 +47,8 @@ func (b *attempt) findEarlier(ctx context.Context) (err error) {
 	if !b.asked.DryRun {
 		return hint.Errorf(session.ErrInvalid, "only a dry run can be held against an earlier revision")
 	}
-	if b.parent, err = b.RevisionAt(ctx, b.folder, b.asked.At, b.rows()); err != nil {
-		return err
-	}
-	return b.checkOrigin()
-}
-
-func (b *attempt) checkOrigin() error {
-	p := b.parent
-	sameHost := string(p.Host) == session.ThisHost()
-	if b.asked.As != "" || manifest.WasRecovered(p) || sameHost && (string(p.Origin) == b.origin || session.SameFile(string(p.Origin), b.origin)) {
-		return nil
-	}
-	return hint.With(fmt.Errorf("the folder %s comes from %s:%s, not from %s:%s", b.folder,
-		p.Host, cmp.Or(p.Origin, "a stream"), session.ThisHost(), cmp.Or(b.origin, "a stream")),
-		"give this one another name with --as NAME, or carry on the same folder with --as %s", shell.Quote(b.folder))
+	b.parent, err = b.RevisionAt(ctx, b.folder, b.asked.At, b.rows())
+	return err
 }
 
 // inherit tells line what it may take over from the parent, from other folders and from
@@ -175,7 +159,7 @@ func (b *attempt) formers(ctx context.Context) (formers []formerPlace, err error
 		return nil, err
 	}
 	if b.parent.ID != "" {
-		formers = append(formers, b.former(ctx, b.parent, b.origin))
+		formers = append(formers, b.former(ctx, b.parent, b.path))
 	}
 	var rows []*ledger.Row
 	for _, folder := range b.hold.State.Folders() {
@@ -185,7 +169,7 @@ func (b *attempt) formers(ctx context.Context) (formers []formerPlace, err error
 	}
 	loaded, err := b.LoadAll(ctx, slices.DeleteFunc(rows, func(r *ledger.Row) bool { return !r.Confirmed }))
 	for i, l := range loaded {
-		if l.Revision == nil || string(l.Revision.Host) != session.ThisHost() || l.Revision.Origin == "" {
+		if l.Revision == nil || !b.IsOwn(l.Revision, b.host()) || l.Revision.Origin == "" {
 			continue
 		}
 		former := b.former(ctx, l.Revision, string(l.Revision.Origin))

@@ -48,6 +48,8 @@ type pipeline struct {
 	Superseded func(context.Context, *manifest.Entry) error
 	// Moves, if set, finds files that have only moved.
 	Moves *moves
+	// Mounts is set for a source on disk.
+	Mounts *mounts
 
 	Cache *cache.Cache
 	// Trail is this source's name in the cache.
@@ -73,6 +75,7 @@ type findings struct {
 	Unchanged int64
 	// Rewritten counts the files whose contents changed, and Moved those found elsewhere.
 	Rewritten, Moved int64
+	RemovedBytes     int64
 	// Differs is whether anything differs from the parent, directories included.
 	Differs bool
 }

@@ -205,3 +205,6 @@ func ends(ctx context.Context, j *session.Job, rows []*ledger.Row, from, to stri
 	before, err = j.RevisionAt(ctx, folder, from, rows)
 	return before, after, err
 }
+
+// Pins returns the revisions that keep rules must spare.
+func (w *View) Pins(ctx context.Context) ([]session.Pin, error) { return w.job.Pins(ctx) }

@@ -65,7 +65,12 @@ func Run(ctx context.Context, v *session.Vault, opt Options) (result Result, err
 		result.BytesFreed, err = prune.WouldFree(ctx, j, doomed)
 		return result, err
 	}
-	return result, forget(ctx, j, doomed, result.Verdicts)
+	if err := forget(ctx, j, doomed, result.Verdicts); err != nil {
+		return result, err
+	}
+	j.State.Rows = slices.DeleteFunc(j.State.Rows, func(r *ledger.Row) bool { return slices.Contains(doomed, r) })
+	j.RememberAlarms(j.State)
+	return result, nil
 }
 
 func (opt Options) check() error {
@@ -99,6 +104,9 @@ func forgetNamed(ctx context.Context, j *session.Job, names []string) (verdicts 
 		row, err := j.Pick(ctx, name, matches)
 		if err != nil {
 			return nil, nil, err
+		}
+		if pin := j.State.PinOf(row.ID, j.Tuning.Now()); pin != nil && pin.Why == ledger.ByHand && row.Stored {
+			return nil, nil, hint.With(fmt.Errorf("revision %s is pinned", row.ID), "first run: quire unpin %s %s", j.Opt.Argument(), row.ID)
 		}
 		if !slices.ContainsFunc(doomed, func(r *ledger.Row) bool { return r.ID == row.ID }) {
 			doomed = append(doomed, row)
@@ -135,7 +143,9 @@ func forgetByRules(ctx context.Context, j *session.Job, opt Options) (verdicts [
 			return nil, nil, err
 		}
 		slices.Reverse(loaded)
-		for i, keptBy := range opt.Keep.apply(loaded, j.Tuning.Now()) {
+		kept := opt.Keep.apply(loaded, j.Tuning.Now())
+		spare(j, loaded, kept)
+		for i, keptBy := range kept {
 			if verdicts = append(verdicts, Verdict{j.Describe(ctx, loaded[i]), keptBy}); len(keptBy) == 0 {
 				doomed = append(doomed, loaded[i].Row)
 			}

@@ -2,6 +2,7 @@
 package restore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,6 +31,9 @@ type Options struct {
 	Delete           bool
 	DryRun           bool
 	Done             func(path string, deleted bool)
+	IgnoreCase       bool
+	Where            func(pattern string) string
+	NoOwner, Rename  bool
 }
 
 // Result is explained by sync.RestoreResult.
@@ -58,7 +62,10 @@ func Run(ctx context.Context, v *session.Vault, opt Options) (Result, error) {
 			return r.result, err
 		}
 	}
-	err = r.problems.Result("restored")
+	err = cmp.Or(r.problems.Result("restored"), r.tellUnset())
+	if r.badNames && errors.Is(err, session.ErrIncomplete) && !opt.Rename {
+		return r.result, hint.With(err, "add --rename to restore what has such a name under a near one")
+	}
 	if r.result.FilesKept > 0 && errors.Is(err, session.ErrIncomplete) && !opt.Overwrite {
 		err = hint.With(err, "add --overwrite to replace what differs")
 	}
@@ -76,6 +83,9 @@ type run struct {
 
 	mu     sync.Mutex
 	result Result
+	unset  map[extract.Aspect]unset
+	// badNames is set once the target has refused a name.
+	badNames bool
 }
 
 func startRestore(ctx context.Context, v *session.Vault, opt Options) (*run, error) {
@@ -107,8 +117,10 @@ func (r *run) destinations() (dests []string, err error) {
 		dest := filepath.Join(r.asked.To, tree.name())
 		if r.asked.InPlace {
 			dest, err = originalPath(tree.top)
-		} else if err = syscalls.CheckName(tree.name()); err != nil {
-			err = fmt.Errorf("%s: %w", tree.top.Path, err)
+		} else if err = syscalls.CheckName(tree.name()); err != nil && r.asked.Rename && !strings.ContainsAny(tree.name(), `\:`) {
+			err = nil // It is one element still, and gets a near name.
+		} else if err != nil {
+			err = hint.With(fmt.Errorf("%s: %w", tree.top.Path, err), "add --rename, or restore the directory that holds it")
 		}
 		if err != nil {
 			return nil, err
@@ -148,10 +160,16 @@ func (r *run) write(ctx context.Context, tree *selection, dest string) (err erro
 		Root: root, Dest: dest, FollowDest: r.asked.InPlace && root == "",
 		Entries: tree.entries(ctx), Contents: tree.reader,
 		Overwrite: r.asked.Overwrite, DryRun: r.asked.DryRun, TempDir: r.Cache.TempDir(),
+		NoOwner: r.asked.NoOwner, Unset: r.noteUnset,
 		Wrote: func(bytes int64) { r.meter.Bytes.Add(bytes) },
 		Report: func(e *manifest.Entry, outcome extract.Outcome, err error) error {
 			return r.report(tree, e, outcome, err, func() string { return filepath.Join(dest, filepath.FromSlash(e.Path[min(len(root), len(e.Path)):])) })
 		},
+	}
+	if r.asked.Rename {
+		job.Renamed = func(e *manifest.Entry, name string) {
+			r.Opt.Warnf("%s is restored as %s, since the target cannot hold its name", manifest.FullPath(tree.rev, e.Path), name)
+		}
 	}
 	if r.asked.Delete && tree.whole {
 		if job.Spare, err = r.sparing(ctx, tree, dest); errors.Is(err, session.ErrDamaged) {
@@ -171,6 +189,7 @@ func (r *run) report(tree *selection, e *manifest.Entry, outcome extract.Outcome
 		r.count(e, outcome)
 	}
 	if err != nil {
+		r.badNames = r.badNames || errors.Is(err, extract.ErrBadName)
 		return r.problems.Add(manifest.FullPath(tree.rev, e.Path), err)
 	}
 	if outcome == extract.Written && e.Kind == manifest.File {

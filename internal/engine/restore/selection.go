@@ -1,6 +1,7 @@
 package restore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -38,13 +39,6 @@ func (s *selection) name() string {
 }
 
 func (r *run) selectTrees(ctx context.Context) error {
-	var filter *pattern.Filter
-	if len(r.asked.Exclude)+len(r.asked.Include) > 0 {
-		var err error
-		if filter, err = pattern.New(r.asked.Exclude, r.asked.Include); err != nil {
-			return hint.Errorf(session.ErrInvalid, "%w", err)
-		}
-	}
 	tops, err := r.Tops(ctx, r.asked.At, r.asked.Paths, r.problems)
 	if err != nil {
 		return err
@@ -56,11 +50,19 @@ func (r *run) selectTrees(ctx context.Context) error {
 		}
 		named[top.Path] = true
 		stored := manifest.Behind(top)
+		filter, err := r.filterFor(ctx, stored.Revision)
+		if err != nil {
+			return hint.Errorf(session.ErrInvalid, "%w", err)
+		}
 		s := &selection{
 			job: r.Job, top: top, rev: stored.Revision, root: stored.Entry.Path, filter: filter, leading: map[string]bool{}, whole: true,
 			reader: r.Contents.NewReader(string(stored.Revision.Folder)),
 		}
-		if found, err := s.survey(ctx, r.meter, r.asked.DryRun); err != nil || !found {
+		found, err := s.survey(ctx, r.meter, r.asked.DryRun)
+		for _, doubt := range filter.Doubts() {
+			r.Opt.Warning(doubt)
+		}
+		if err != nil || !found {
 			if s.reader.Close(); err != nil {
 				return err
 			}
@@ -75,6 +77,21 @@ func (r *run) selectTrees(ctx context.Context) error {
 		return hint.Errorf(fs.ErrNotExist, "nothing has been backed up to %s yet", r.Opt.Name())
 	}
 	return hint.With(hint.Errorf(fs.ErrNotExist, "the patterns leave nothing to restore"), "they are relative to the folder: kittens/*.jpg, not photos/kittens/*.jpg")
+}
+
+// filterFor compiles the patterns for one revision. It returns nil if there are none.
+func (r *run) filterFor(ctx context.Context, rev *manifest.Revision) (*pattern.Filter, error) {
+	if len(r.asked.Exclude)+len(r.asked.Include) == 0 {
+		return nil, nil
+	}
+	top := pattern.Top{Paths: []string{cmp.Or(string(rev.Origin), string(rev.Folder))}, Has: func(name string) bool {
+		e, _ := r.Find(ctx, rev, name) // Damage is reported where it costs a file.
+		return e != nil
+	}}
+	if _, last := manifest.Split(top.Paths[0]); last != string(rev.Folder) {
+		top.Paths = append(top.Paths, string(rev.Folder))
+	}
+	return pattern.Rules{Exclude: r.asked.Exclude, Include: r.asked.Include, IgnoreCase: r.asked.IgnoreCase, Top: top, Where: r.asked.Where}.Compile()
 }
 
 // all yields the tree unfiltered. A lost page comes with an entry that says where it was.
@@ -152,7 +169,9 @@ func (s *selection) entries(ctx context.Context) iter.Seq2[*manifest.Entry, erro
 // revision's would not have taken, and whatever this restore was not asked about.
 func (r *run) sparing(ctx context.Context, s *selection, dest string) (func(path string, dir bool) bool, error) {
 	rev, spared := s.rev, map[string]bool{}
-	backedUp, err := pattern.New(manifest.Convert[string](rev.Filters.Exclude), manifest.Convert[string](rev.Filters.Include))
+	backedUp, err := pattern.Rules{
+		Exclude: manifest.Convert[string](rev.Filters.Exclude), Include: manifest.Convert[string](rev.Filters.Include), IgnoreCase: rev.Filters.IgnoreCase,
+	}.Compile()
 	if err != nil {
 		return nil, err
 	}
@@ -196,7 +215,12 @@ func (r *run) leftOutAt(ctx context.Context, s *selection, dest string, spared m
 	if r.Opt.StateDir != "" {
 		own = append(own, r.Opt.StateDir)
 	}
-	target, err := scan.Open(dest, scan.Options{LeaveOut: own, LargerThan: s.rev.Filters.LargerThan, TempDir: r.Cache.TempDir()})
+	was := s.rev.Filters
+	filter, _ := pattern.Rules{IgnoreCase: was.IgnoreCase}.Compile() // It has no pattern to refuse.
+	target, err := scan.Open(dest, scan.Options{
+		Filter: filter, GitIgnore: was.GitIgnore, IfPresent: manifest.Convert[string](was.IfPresent),
+		LeaveOut: own, LargerThan: was.LargerThan, TempDir: r.Cache.TempDir(),
+	})
 	if err != nil {
 		return err
 	}

@@ -10,9 +10,7 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/hint"
-	"github.com/quire-backup/quire/internal/transfer/contract"
 	"github.com/quire-backup/quire/internal/vault/keystore"
-	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 )
 
@@ -105,25 +103,16 @@ func (v *Vault) establish(ctx context.Context) error {
 	return v.PutReserve(ctx)
 }
 
+const copiedWithoutDots = "a copy made with `cp -r vault/*`, or by a program that skips hidden files, lacks the names that start with a dot: copy the whole directory again"
+
 var errOccupied = errors.New("the location is in use")
 
-// isLitter is true of what systems leave in any directory or on any disk, and of what a trial of the store could not delete.
-func isLitter(name string) bool {
-	top, _, _ := strings.Cut(name, "/")
-	switch strings.ToLower(top) {
-	case "lost+found", ".ds_store", "thumbs.db", "desktop.ini", ".bzempty", ".fseventsd", ".spotlight-v100",
-		".trashes", ".temporaryitems", "system volume information", "$recycle.bin", "":
-		return true
-	}
-	return strings.HasPrefix(top, contract.ScratchPrefix)
-}
-
 // CheckVacant allows only litter and what an unfinished creation leaves.
-func (s *Settings) CheckVacant(ctx context.Context, b backend.Backend) error {
+func (s *Settings) CheckVacant(ctx context.Context, b *Store) error {
 	var other string
 	const enough = 100
 	seen := 0
-	for object, err := range b.List(ctx, "") {
+	for object, err := range b.ListAll(ctx, "") {
 		if err != nil {
 			return err
 		}
@@ -147,18 +136,17 @@ func (s *Settings) CheckVacant(ctx context.Context, b backend.Backend) error {
 	case !stored.Missing():
 		return hint.Errorf(ErrExists, "%s holds a vault already", s.Name())
 	case IsOurs(other):
-		return hint.With(hint.Errorf(ErrDamaged, "%s holds a vault's objects, but no %s", s.Name(), keystore.Name),
-			"put it back with: quire recover %s, or from an exported copy with: quire key import %[1]s", s.Argument())
+		// A spare that could stand in has been tried by now, so recover has nothing to work with.
+		advice := "put it back from an exported copy with: quire key import " + s.Argument()
+		for range b.List(ctx, OwnPrefix) {
+			return hint.With(hint.Errorf(ErrDamaged, "%s holds a vault's objects, but no %s", s.Name(), keystore.Name), "%s", advice)
+		}
+		return hint.With(hint.Errorf(ErrDamaged, "%s holds a vault's objects, but no %s and no %s", s.Name(), keystore.Name, OwnPrefix),
+			"%s. If the original is gone, %s", copiedWithoutDots, advice)
 	}
 	return hint.With(hint.Errorf(errOccupied, "%s has other things in it, such as %s, so no vault is created there", s.Name(), other),
 		"give the vault a directory of its own")
 }
-
-func IsOurs(name string) bool {
-	return name == keystore.Name || strings.HasPrefix(name, OwnPrefix) || files.IsObject(name)
-}
-
-const OwnPrefix = ".quire/"
 
 func (v *Vault) ExplainAbsence(ctx context.Context) error {
 	err := v.Opt.CheckVacant(ctx, v.Store)
@@ -173,5 +161,9 @@ func (v *Vault) ExplainAbsence(ctx context.Context) error {
 		return hint.With(hint.Errorf(ErrNoVault, "%s held a vault on %s and %s", v.Opt.Name(), former.Seen.Local().Format("2 January 2006"), now),
 			"is the disk mounted? To start again there, run: quire init %s", v.Opt.Argument())
 	}
-	return hint.Errorf(ErrNoVault, "there is no vault at %s", cmp.Or(v.Opt.Location, "that location"))
+	absent := hint.Errorf(ErrNoVault, "there is no vault at %s", cmp.Or(v.Opt.Location, "that location"))
+	if dir := v.Store.dir(); err == nil && SameFile(dir, dir) { // All of a packs vault is hidden.
+		return hint.With(absent, "the directory is empty. If a vault was copied there: %s", copiedWithoutDots)
+	}
+	return absent
 }

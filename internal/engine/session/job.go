@@ -56,6 +56,7 @@ func (v *Vault) Start(ctx context.Context, opt Needs) (*Job, error) {
 	case state.Begun:
 		v.Opt.Warning(err)
 	}
+	v.RememberAlarms(state)
 	return v.JobAt(ctx, state, opt)
 }
 

@@ -88,7 +88,7 @@ func (j *Job) fromOrigin(ctx context.Context, origin string) ([]*ledger.Row, err
 	var names []string
 	for i := 0; len(folders) > 1 && i < len(folders); i++ {
 		rows := folders[i]
-		if rev, err := j.Load(ctx, rows[len(rows)-1]); err == nil && string(rev.Host) == ThisHost() && string(rev.Origin) == origin {
+		if rev, err := j.Load(ctx, rows[len(rows)-1]); err == nil && j.IsOwn(rev, ThisHost()) && string(rev.Origin) == origin {
 			own = append(own, rows)
 		}
 		names = append(names, j.NameOf(ctx, rows))

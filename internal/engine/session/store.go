@@ -85,7 +85,19 @@ func (u countedUpload) Put(ctx context.Context, n int, data []byte) error {
 	return u.store.sent(data, u.Upload.Put(ctx, n, data))
 }
 
+// List passes over foreign files, so that no job copies, deletes or trips over one.
 func (s *Store) List(ctx context.Context, prefix string) iter.Seq2[backend.Object, error] {
+	return func(yield func(backend.Object, error) bool) {
+		for object, err := range s.ListAll(ctx, prefix) {
+			if (err != nil || IsOurs(object.Name)) && !yield(object, err) {
+				return
+			}
+		}
+	}
+}
+
+// ListAll shows foreign files too.
+func (s *Store) ListAll(ctx context.Context, prefix string) iter.Seq2[backend.Object, error] {
 	s.calls.Add(1)
 	return s.Backend.List(ctx, prefix)
 }

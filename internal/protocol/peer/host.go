@@ -26,8 +26,11 @@ var ErrNoRelay = errors.New("hosting needs a relay")
 
 // HostOptions says what to offer, and where.
 type HostOptions struct {
+	// A term of the Offer that is zero defaults to the one that Dir was last hosted with,
+	// unless NoQuota or MayDelete lifts it.
 	Offer
-	Dir string
+	NoQuota, MayDelete bool
+	Dir                string
 	// Relay and Password default to those that Dir was last hosted with.
 	// A first password is generated.
 	Relay, Password string
@@ -100,6 +103,9 @@ func NewHost(m Machine, opt HostOptions) (*Host, error) {
 	return h, nil
 }
 
+// Offer is the terms in force.
+func (h *Host) Offer() Offer { return h.opt.Offer }
+
 // SessionOf is the id of a hosted session.
 func SessionOf(h identity.Hosted) string {
 	return relay.Address(h.AddressKey.Public().(ed25519.PublicKey))
@@ -159,6 +165,11 @@ func (h *Host) loadSession(state *identity.State) (err error) {
 		s.SessionKey = make([]byte, 32)
 		_, _ = rand.Read(s.SessionKey) // it cannot fail
 	}
+	if h.opt.Quota > 0 || h.opt.NoQuota {
+		s.Quota = h.opt.Quota
+	}
+	s.AppendOnly = h.opt.AppendOnly || s.AppendOnly && !h.opt.MayDelete
+	h.opt.Quota, h.opt.AppendOnly = s.Quota, s.AppendOnly
 	h.session, state.Hosted[h.opt.Dir] = s, s
 	return os.MkdirAll(h.opt.Dir, 0o700)
 }

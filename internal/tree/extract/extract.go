@@ -20,6 +20,16 @@ const (
 	Failed                   // not written, or written without some of its metadata
 )
 
+// Aspect is a kind of metadata, in the plural.
+type Aspect string
+
+// The aspects that a target may refuse as a whole.
+const (
+	Owners Aspect = "owners"
+	Modes  Aspect = "modes"
+	Xattrs Aspect = "extended attributes"
+)
+
 // Job is one tree to write.
 type Job struct {
 	// Root is the Entry.Path of the tree's top, and Dest is the path that it gets.
@@ -36,6 +46,14 @@ type Job struct {
 	Contents layout.Fetcher
 
 	Overwrite, Delete, DryRun bool
+	// NoOwner leaves everything to the user who restores.
+	NoOwner bool
+	// Renamed, if set, lets a name that the target cannot hold give way to a near one. It is told
+	// of each, from any goroutine.
+	Renamed func(e *manifest.Entry, name string)
+	// Unset, if set, is told, from any goroutine, of each node whose owner, mode or extended
+	// attributes the target or this user's rights do not allow. That is then no failure.
+	Unset func(what Aspect, why error)
 	// Spare reports whether Delete must leave a path (as Entry.Path) that Entries did not
 	// yield. A directory that it spares is left whole; of any other, it is asked about
 	// everything below too. It may be nil.

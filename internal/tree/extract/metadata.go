@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 
 	"github.com/quire-backup/quire/internal/tree/syscalls"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -22,11 +23,17 @@ type user struct {
 	root     bool
 	uid, gid uint32
 	groups   []int
+	// keepsAll leaves owners alone, and unset is Job.Unset.
+	keepsAll bool
+	unset    func(Aspect, error)
 }
 
-func currentUser() user {
+func currentUser(job Job) user {
 	groups, _ := os.Getgroups()
-	return user{root: os.Geteuid() == 0, uid: uint32(os.Geteuid()), gid: uint32(os.Getegid()), groups: append(groups, os.Getegid())}
+	return user{
+		root: os.Geteuid() == 0, uid: uint32(os.Geteuid()), gid: uint32(os.Getegid()), groups: append(groups, os.Getegid()),
+		keepsAll: job.NoOwner, unset: job.Unset,
+	}
 }
 
 // because words an error of the system's, or passes nil on.
@@ -37,10 +44,22 @@ func because(what string, err error) error {
 	return fmt.Errorf("%s: %w", what, err)
 }
 
+// excuse returns nil for a refusal that every node would meet, once that has been told.
+func (u *user) excuse(what Aspect, err error) error {
+	// An id that a container or a server does not map is an invalid one.
+	refused := errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported) || what == Owners && errors.Is(err, syscall.EINVAL)
+	if !refused || u.unset == nil {
+		return err
+	}
+	u.unset(what, err)
+	return nil
+}
+
 // owner returns the owner that e gets. Only root can give files away, and others
 // can choose only among their own groups.
 func (u *user) owner(e *manifest.Entry, st *syscalls.Stat) (uid, gid uint32) {
 	switch {
+	case u.keepsAll:
 	case u.root:
 		return e.UID, e.GID
 	case st.UID == u.uid && slices.Contains(u.groups, int(e.GID)):
@@ -82,8 +101,10 @@ func (u *user) apply(n syscalls.Node, e *manifest.Entry, st *syscalls.Stat, used
 		modeRight = modeRight && mode&setID == 0
 		if err := n.Chown(uid, gid); err != nil && u.root {
 			// Somebody else's setuid program must not become root's.
-			ownerErr, mode = because("its owner cannot be set", err), mode&^setID
+			ownerErr, mode = because("its owner cannot be set", u.excuse(Owners, err)), mode&^setID
 		}
+	} else if u.root && mode&setID != 0 && e.Kind == manifest.File && (uid != e.UID || gid != e.GID) {
+		mode, modeRight = mode&^setID, false
 	}
 	if used || len(e.Xattrs) > 0 {
 		var touched bool
@@ -94,7 +115,7 @@ func (u *user) apply(n syscalls.Node, e *manifest.Entry, st *syscalls.Stat, used
 		timeErr = because("its time cannot be set", n.SetMtime(e.Mtime))
 	}
 	if !modeRight && (e.Kind != manifest.Symlink || syscalls.SymlinkModes) {
-		modeErr = because("its mode cannot be set", n.Chmod(mode))
+		modeErr = because("its mode cannot be set", u.excuse(Modes, n.Chmod(mode)))
 	}
 	return cmp.Or(ownerErr, modeErr, timeErr, xattrErr)
 }
@@ -117,7 +138,7 @@ func (u *user) applyXattrs(n syscalls.Node, e *manifest.Entry, st *syscalls.Stat
 	set, remove := xattrChanges(have, e.Xattrs)
 	change := func(name, verb string, call func() error) {
 		touched = true
-		if err := try(call); err != nil && !u.mayLack(name) {
+		if err := try(call); err != nil && !u.mayLack(name) && u.excuse(Xattrs, err) != nil {
 			first = cmp.Or(first, because("its extended attribute "+strconv.Quote(name)+" cannot be "+verb, err))
 		}
 	}

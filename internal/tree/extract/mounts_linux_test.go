@@ -21,6 +21,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/dev/testtree"
 	"github.com/quire-backup/quire/internal/tree/scan"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 func mountTmpfs(t *testing.T, dir, options string) {
@@ -116,4 +117,8 @@ func TestNamesThatDifferOnlyInCase(t *testing.T) {
 	other := record(t, scratch(t, "other"))
 	other.restore(t, Job{Dest: filepath.Join(mounted, "TOP"), Overwrite: true, Delete: true}, "", "other")
 	wantNodes(t, filepath.Join(backing, "top"), "DIR/one", "FILE", "README")
+	for range 2 {
+		rev.restore(t, Job{Dest: filepath.Join(mounted, "top"), Renamed: func(*manifest.Entry, string) {}})
+		wantNodes(t, filepath.Join(backing, "top"), "DIR/one", "FILE", "README", nearName("dir")+"/two: dir/two", nearName("file")+": file")
+	}
 }

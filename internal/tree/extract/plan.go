@@ -87,7 +87,13 @@ func (p *planner) planTop() {
 		p.visit(p.makeDir(top, false))
 		return
 	}
-	if top.Entry = p.entries.take(); top.Entry.Kind == manifest.Directory {
+	top.Entry = p.entries.take()
+	if err := p.settleName(top, p.hasBase); err != nil {
+		p.report(top.Entry, Failed, err)
+		p.visit(dirFailed)
+		return
+	}
+	if top.Entry.Kind == manifest.Directory {
 		p.visit(p.makeDir(top, true))
 		return
 	}
@@ -100,19 +106,8 @@ func (p *planner) planTop() {
 			return nil
 		})
 	}
-	if err := p.checkName(top.Entry); err != nil {
-		p.report(top.Entry, Failed, err)
-	} else {
-		p.pipeline.add(&task{nodes: []*node{top}})
-	}
+	p.pipeline.add(&task{nodes: []*node{top}})
 	p.visit(dirFailed)
-}
-
-func (p *planner) checkName(e *manifest.Entry) error {
-	if _, name := manifest.Split(p.locate(e.Path)); name != "." {
-		return syscalls.CheckName(name)
-	}
-	return nil
 }
 
 // visit plans everything below the current directory.
@@ -181,16 +176,20 @@ func (p *planner) planChildren(state dirState, subdirs *syscalls.Children) dirSt
 
 func (p *planner) planChild(n *node, parent dirState) dirState {
 	e := n.Entry
-	_, name := manifest.Split(e.Path)
-	switch illegal := syscalls.CheckName(name); {
+	var illegal error
+	if parent < dirKept {
+		illegal = p.settleName(n, parent == dirFound)
+	}
+	switch {
 	case parent == dirKept:
 		p.report(e, Kept, errParentKept)
 	case parent == dirFailed:
 		p.report(e, Failed, errParentFailed)
-	case e.Kind == manifest.Directory:
-		return p.makeDir(n, true)
 	case illegal != nil:
 		p.report(e, Failed, illegal)
+		return dirFailed
+	case e.Kind == manifest.Directory:
+		return p.makeDir(n, true)
 	case e.LinkGroup != "":
 		// Groups come out near their first members' order, which is that of their contents.
 		// A group's name is only a key: a carried one starts with '/' and is nobody's path.
@@ -232,8 +231,12 @@ func (p *planner) makeDir(n *node, known bool) dirState {
 }
 
 func (p *planner) placeDir(n *node, known bool) (dirState, error) {
-	if err := p.checkName(n.Entry); err != nil || p.DryRun && !n.Listed {
-		return dirCreated, err
+	// A directory whose entry is lost has not been through settleName.
+	if name := p.nameOf(n.Entry.Path); name != "." && syscalls.CheckName(name) != nil {
+		return dirFailed, syscalls.CheckName(name)
+	}
+	if p.DryRun && !n.Listed {
+		return dirCreated, nil
 	}
 	path := n.Entry.Path
 	dir, name, err := p.cursor.at(path)
@@ -260,6 +263,9 @@ func (p *planner) placeDir(n *node, known bool) (dirState, error) {
 	// Until it has its own mode, nobody else can look or meddle inside.
 	if err = dir.Mkdir(name, 0o700); errors.Is(err, fs.ErrExist) {
 		err = ErrCollision
+	}
+	if err = badName(err); errors.Is(err, ErrBadName) && p.rename(n.Entry) {
+		return p.placeDir(n, known)
 	}
 	return dirCreated, err
 }

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/tree/syscalls"
@@ -40,12 +41,15 @@ type run struct {
 	disks map[uint64]syscalls.Dir
 	// renaming makes a check and a rename one step, on file systems that cannot.
 	renaming sync.Mutex
+	// renamed has, by an Entry.Path, the name that stands in for its last element.
+	renamed    sync.Map
+	anyRenamed atomic.Bool
 }
 
 // Run writes the job's tree. It returns an error only if the job stopped early; what
 // became of each path goes to Report. When it returns nil, the tree is on disk.
 func Run(ctx context.Context, job Job) error {
-	r := &run{Job: job, user: currentUser(), disks: map[uint64]syscalls.Dir{}}
+	r := &run{Job: job, user: currentUser(job), disks: map[uint64]syscalls.Dir{}}
 	r.ctx, r.stop = context.WithCancelCause(ctx)
 	defer r.stop(nil)
 	if err := r.openBase(); err != nil {
@@ -125,6 +129,13 @@ func (r *run) flush() error {
 
 // locate returns where an entry goes, relative to base.
 func (r *run) locate(path string) string {
+	if r.anyRenamed.Load() {
+		if path == r.Root {
+			return r.nameOf(path)
+		}
+		parent, _ := manifest.Split(path)
+		return r.locate(parent) + "/" + r.nameOf(path)
+	}
 	if r.Root == "" || path == r.Root {
 		return manifest.Join(r.top, path[len(r.Root):])
 	}
@@ -180,9 +191,10 @@ type cursor struct {
 // valid until the next call.
 func (c *cursor) at(path string) (syscalls.Dir, string, error) {
 	if path == c.run.Root {
-		return c.run.base, c.run.top, nil
+		return c.run.base, c.run.nameOf(path), nil
 	}
-	parent, name := manifest.Split(path)
+	parent, _ := manifest.Split(path)
+	name := c.run.nameOf(path)
 	if located := c.run.locate(parent); located != c.path {
 		c.close()
 		dir, err := c.run.base.Reach(located)

@@ -159,7 +159,10 @@ func (w *worker) publish(n *node, d draft, incomplete error) {
 	var err error
 	switch {
 	case n.there == nil:
-		err = w.renameNew(d)
+		if err = badName(w.renameNew(d)); errors.Is(err, ErrBadName) && w.rename(n.Entry) {
+			d.name = w.nameOf(n.Entry.Path)
+			err = w.renameNew(d)
+		}
 	case n.there.Kind != manifest.Directory:
 		err = d.dir.Replace(d.temp, d.name)
 	default:

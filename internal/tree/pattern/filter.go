@@ -1,10 +1,12 @@
 // Package pattern decides which paths a backup or a restore takes, by rules in gitignore
-// syntax. Patterns and paths are raw bytes, and paths are relative to the folder.
+// syntax. Paths are raw bytes, relative to the folder. pattern.go and glob.go do the matching,
+// spelling.go reads patterns as people write them, and doubt.go warns of those that miss.
 package pattern
 
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/quire-backup/quire/internal/base/hint"
 )
@@ -12,39 +14,75 @@ import (
 // Filter holds the rules given for one job. A nil Filter takes everything.
 // It is safe for concurrent use.
 type Filter struct {
-	exclude, include patterns
+	exclude, include rules
+	fold             bool
+	audit            *audit
 }
 
-// New compiles the rules. Each string is one pattern as it stands: comments and trailing
-// spaces belong to files, and Lines removes them. A malformed pattern is an error.
+// Rules are the patterns given for one job. Each string is one pattern as it stands: comments
+// and trailing spaces belong to files, and Lines removes them.
+type Rules struct {
+	Exclude, Include []string
+	IgnoreCase       bool
+	Top              Top
+	// Where, if set, says where a pattern was written.
+	Where func(pattern string) string
+}
+
+// New compiles patterns that are relative to no particular directory.
 func New(exclude, include []string) (*Filter, error) {
-	var f Filter
-	var err error
+	return Rules{Exclude: exclude, Include: include}.Compile()
+}
+
+// Check says what is wrong with an exclude pattern.
+func Check(text string) error {
+	_, err := New([]string{text}, nil)
+	return err
+}
+
+// Compile returns the filter. A malformed pattern is an error.
+func (r Rules) Compile() (f *Filter, err error) {
+	f = &Filter{fold: r.IgnoreCase, audit: &audit{where: r.Where}}
 	// A script's unset variable is harmless as an exclude. As an include it would select nothing.
-	exclude = slices.DeleteFunc(slices.Clone(exclude), func(text string) bool { return text == "" })
-	if f.exclude, err = parseAll("exclude", exclude); err != nil {
+	if f.exclude, err = r.parseAll("exclude", slices.DeleteFunc(slices.Clone(r.Exclude), func(text string) bool { return text == "" })); err != nil {
 		return nil, err
 	}
-	if f.include, err = parseAll("include", include); err != nil {
+	if f.include, err = r.parseAll("include", r.Include); err != nil {
 		return nil, err
 	}
-	if len(f.include) > 0 && !slices.ContainsFunc(f.include, func(p pattern) bool { return !p.negated }) {
-		return nil, hint.With(fmt.Errorf("the include pattern %q would select nothing", include[0]),
+	if len(f.include) > 0 && !slices.ContainsFunc(f.include, func(r rule) bool { return !r.pattern.negated }) {
+		return nil, hint.With(fmt.Errorf("the include pattern %q would select nothing", r.Include[0]),
 			"to take everything but that, give it as an exclude pattern, without the !")
 	}
-	return &f, nil
+	return f, nil
 }
 
-func parseAll(role string, texts []string) (patterns, error) {
-	list := make(patterns, len(texts))
-	for i, text := range texts {
+func (r Rules) parseAll(role string, texts []string) (rules, error) {
+	list := make(rules, len(texts))
+	for i, typed := range texts {
+		text := r.Top.resolve(typed)
+		if inner, ok := r.Top.relative(text); ok && inner == "" && role == "include" && !r.Top.Has(strings.Split(strings.Trim(text, "/"), "/")[0]) {
+			text = "/*"
+		}
 		var err error
-		if list[i], err = parsePattern(text); err != nil {
-			return nil, hint.With(fmt.Errorf("bad %s pattern %q: %w", role, text, err),
+		if list[i], err = parseRule(text, r.IgnoreCase); err != nil {
+			return nil, hint.With(fmt.Errorf("bad %s pattern %q: %w", role, typed, err),
 				`patterns are in gitignore syntax: separate names with /, and put \ before a literal [, *, ? or \`)
 		}
+		list[i].doubt = newDoubt(list[i], i, typed, "", r.Top)
 	}
 	return list, nil
+}
+
+// Resolved returns the patterns in plain gitignore syntax.
+func (f *Filter) Resolved() (exclude, include []string) {
+	for _, r := range f.exclude {
+		exclude = append(exclude, r.text)
+	}
+	for _, r := range f.include {
+		include = append(include, r.text)
+	}
+	return exclude, include
 }
 
 // Excludes reports whether path is left out, and with it everything below it. A directory

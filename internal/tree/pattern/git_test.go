@@ -107,7 +107,8 @@ func ignoredInWalk(rules map[string][]string, path string, dir bool) bool {
 	for name := range strings.SplitSeq(path, "/") {
 		child := strings.TrimPrefix(at+"/"+name, "/")
 		var verdict Verdict
-		if scope, verdict = scope.With(at, rules[at]).Judge(child, dir || child != path); verdict != Taken {
+		scope, _ = scope.WithGit(at, []byte(strings.Join(rules[at], "\n")))
+		if scope, verdict = scope.Judge(child, dir || child != path); verdict != Taken {
 			return true
 		}
 		at = child

@@ -10,23 +10,36 @@ import (
 // MaxFileSize is the size of the largest file of rules.
 const MaxFileSize = 1 << 20
 
+// Line is one pattern of a file, and its line's number.
+type Line struct {
+	Text   string
+	Number int
+}
+
 // Lines returns the patterns in a file of rules, without comments, blank lines and
 // unescaped trailing spaces.
-func Lines(data []byte) ([]string, error) {
+func Lines(data []byte) (texts []string, err error) {
+	lines, err := Numbered(data)
+	for _, line := range lines {
+		texts = append(texts, line.Text)
+	}
+	return texts, err
+}
+
+// Numbered is Lines with their numbers.
+func Numbered(data []byte) ([]Line, error) { return numbered(data, textfile.Decode) }
+
+func numbered(data []byte, decode func([]byte) (string, error)) (lines []Line, err error) {
 	if len(data) > MaxFileSize {
 		return nil, fmt.Errorf("a file of patterns may hold at most %d MiB", MaxFileSize>>20)
 	}
-	text, err := textfile.Decode(data)
-	if err != nil {
-		return nil, err
-	}
-	var lines []string
-	for line := range strings.SplitSeq(text, "\n") {
+	text, err := decode(data)
+	for i, line := range strings.Split(text, "\n") {
 		if line = trimSpaces(line); line != "" && line[0] != '#' {
-			lines = append(lines, line)
+			lines = append(lines, Line{line, i + 1})
 		}
 	}
-	return lines, nil
+	return lines, err
 }
 
 func trimSpaces(line string) string {

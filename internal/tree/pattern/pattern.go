@@ -49,12 +49,12 @@ func parsePattern(text string) (p pattern, err error) {
 	}
 }
 
-func (p *pattern) matches(path, name string, dir bool) bool {
+func (p *pattern) matches(path string, dir bool) bool {
 	if p.dirOnly && !dir {
 		return false
 	}
 	if !p.anchored {
-		return p.segments[0].glob.matches(name)
+		return p.segments[0].glob.matches(path[strings.LastIndexByte(path, '/')+1:])
 	}
 	at, afterDeep, retry := 0, -1, ""
 	for path != "" {
@@ -91,21 +91,4 @@ func (p *pattern) reachesBelow(dir string) bool {
 		}
 	}
 	return false
-}
-
-// patterns is a list in which the last match decides.
-type patterns []pattern
-
-// decide reports whether any pattern matches, and if so whether it is one without '!'.
-func (list patterns) decide(path string, dir bool) (positive, matched bool) {
-	if len(list) == 0 {
-		return false, false
-	}
-	name := path[strings.LastIndexByte(path, '/')+1:]
-	for i := len(list) - 1; i >= 0; i-- {
-		if list[i].matches(path, name, dir) {
-			return !list[i].negated, true
-		}
-	}
-	return false, false
 }

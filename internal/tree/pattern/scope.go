@@ -1,6 +1,11 @@
 package pattern
 
-import "slices"
+import (
+	"fmt"
+	"slices"
+
+	"github.com/quire-backup/quire/internal/base/textfile"
+)
 
 // Verdict says whether a path is taken, or which kind of rule leaves it out.
 type Verdict uint8
@@ -10,6 +15,7 @@ const (
 	Taken       Verdict = iota
 	Excluded            // by an exclude pattern of the Filter
 	Ignored             // by a directory's own rules
+	GitIgnored          // by a directory's .gitignore
 	NotIncluded         // there are include patterns, and none matches or leads through it
 )
 
@@ -23,7 +29,9 @@ type Scope struct {
 
 // localRules are the rules of one directory, chained to those of its ancestors.
 type localRules struct {
-	patterns patterns
+	rules rules
+	// verdict is what they say of a path that they leave out.
+	verdict Verdict
 	// prefix is the length of the directory's path with its separator.
 	prefix int
 	outer  *localRules
@@ -37,38 +45,67 @@ func (f *Filter) Root() Scope {
 	return Scope{filter: *f, included: len(f.include) == 0}
 }
 
-// With adds the lines of an ignore file that lies in dir, the scope's own directory.
+// WithFile adds the rules of a file, called name, that lies in dir, the scope's own directory.
 // As in git, a malformed line matches nothing.
-func (s Scope) With(dir string, lines []string) Scope {
-	s.local = &localRules{outer: s.local}
+func (s Scope) WithFile(dir, name string, data []byte, top Top) (Scope, error) {
+	lines, err := Numbered(data)
+	s = s.with(dir, Ignored)
+	for _, line := range lines {
+		if r, err := parseRule(top.resolve(line.Text), s.filter.fold); err == nil {
+			r.doubt = newDoubt(r, len(s.local.rules), line.Text, fmt.Sprintf("%s:%d", name, line.Number), top)
+			s.local.rules = append(s.local.rules, r)
+		}
+	}
+	return s, err
+}
+
+// WithGit is WithFile for a .gitignore, which means what it does to git.
+func (s Scope) WithGit(dir string, data []byte) (Scope, error) {
+	lines, err := numbered(data, textfile.DecodeRaw)
+	s = s.with(dir, GitIgnored)
+	for _, line := range lines {
+		if r, err := parseRule(line.Text, s.filter.fold); err == nil {
+			s.local.rules = append(s.local.rules, r)
+		}
+	}
+	return s, err
+}
+
+func (s Scope) with(dir string, verdict Verdict) Scope {
+	s.local = &localRules{outer: s.local, verdict: verdict}
 	if dir != "" {
 		s.local.prefix = len(dir) + 1
-	}
-	for _, line := range lines {
-		if p, err := parsePattern(line); err == nil {
-			s.local.patterns = append(s.local.patterns, p)
-		}
 	}
 	return s
 }
 
 // Judge decides about path, a child of the scope's directory, and returns the scope inside it.
 func (s Scope) Judge(path string, dir bool) (Scope, Verdict) {
-	excluded, decided := s.filter.exclude.decide(path, dir)
+	whole, verdict := subject{path: path, dir: dir}, Taken
+	excluded, decided := s.filter.exclude.decide(&whole)
 	if excluded {
-		return s, Excluded
+		verdict = Excluded
 	}
-	for rules := s.local; rules != nil && !decided; rules = rules.outer {
-		if excluded, decided = rules.patterns.decide(path[rules.prefix:], dir); excluded {
-			return s, Ignored
+	for local := s.local; local != nil && !decided; local = local.outer {
+		if excluded, decided = local.rules.decide(&subject{path: path[local.prefix:], dir: dir}); excluded {
+			verdict = local.verdict
 		}
 	}
-	if included, matched := s.filter.include.decide(path, dir); matched {
-		s.included = included
+	if !excluded {
+		if included, matched := s.filter.include.decide(&whole); matched {
+			s.included = included
+		}
+		leads := func(r rule) bool { return !r.pattern.negated && r.reachesBelow(&whole) }
+		if !s.included && (!dir || !slices.ContainsFunc(s.filter.include, leads)) {
+			verdict = NotIncluded
+		}
 	}
-	leads := func(p pattern) bool { return !p.negated && p.reachesBelow(path) }
-	if s.included || dir && slices.ContainsFunc(s.filter.include, leads) {
-		return s, Taken
+	if a := s.filter.audit; a != nil {
+		a.observe(s.filter.exclude, &whole, !excluded, false)
+		a.observe(s.filter.include, &whole, !s.included, dir && verdict == NotIncluded)
+		for local := s.local; local != nil; local = local.outer {
+			a.observe(local.rules, &subject{path: path[local.prefix:], dir: dir}, !excluded, false)
+		}
 	}
-	return s, NotIncluded
+	return s, verdict
 }

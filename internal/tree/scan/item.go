@@ -16,8 +16,11 @@ type Item struct {
 	Identity Identity
 	Status   Status
 	Err      error
+	// Mount is set, by a walk, on a directory that is the top of a file system.
+	Mount *syscalls.FileSystem
 
-	source *Source
+	source    *Source
+	mountRoot bool
 }
 
 func (s *Source) newItem(path string) *Item {
@@ -47,7 +50,7 @@ func (it *Item) examine(dir syscalls.Dir, name string) error {
 
 func (it *Item) describe(st *syscalls.Stat) {
 	it.Kind, it.Mode, it.Size, it.Sparse = st.Kind, st.Mode, st.Size, st.Sparse
-	it.Mtime, it.Birth = st.Mtime, st.Birth
+	it.Mtime, it.Birth, it.mountRoot = st.Mtime, st.Birth, st.MountRoot
 	it.UID, it.GID, it.Major, it.Minor = st.UID, st.GID, st.Major, st.Minor
 	it.User, it.Group = it.source.owners.of(st.UID, st.GID)
 	it.Identity = Identity{Device: st.Device, Inode: st.Inode, Links: st.Links, Ctime: st.Ctime}

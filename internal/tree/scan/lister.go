@@ -16,7 +16,10 @@ type lister struct {
 	ctx           context.Context
 	ordered, work chan<- *batch
 
-	device   uint64
+	// device is that of the root, and here that of the current directory.
+	device, here uint64
+	// mounted has the device of each mount point that was met.
+	mounted  map[string]uint64
 	leaveOut *leaveOut
 	// path is the current directory. All levels share it, so memory is linear in depth.
 	path    []byte
@@ -34,6 +37,13 @@ func (l *lister) run() error {
 	}
 	l.device, l.leaveOut, l.listBuf = top.Identity.Device, newLeaveOut(l.opt.LeaveOut), make([]byte, syscalls.ListBuffer)
 	isDir := top.Kind == manifest.Directory
+	if l.mounted = map[string]uint64{}; isDir {
+		above, err := l.base.Lstat("..")
+		if err != nil {
+			above.Device = l.device
+		}
+		l.noteMount(top, above.Device)
+	}
 	if err := l.send(nil, top); err != nil || !isDir {
 		return err
 	}
@@ -108,11 +118,9 @@ func (l *lister) sendChildren(scope pattern.Scope, only selection, subdirs *spil
 	}
 	defer dir.Close()
 
-	var rulesErr error
+	var unread map[string]error
 	if mayHaveRules {
-		var lines []string
-		lines, rulesErr = readIgnoreFile(dir.Dir)
-		scope = scope.With(path, lines)
+		scope, unread = l.withRules(scope, dir.Dir, path)
 	}
 	var items []*Item
 	for child, err := range children.All() {
@@ -121,13 +129,13 @@ func (l *lister) sendChildren(scope pattern.Scope, only selection, subdirs *spil
 		}
 		name, kind := child.Name, child.Kind
 		item := l.newItem(string(l.childPath(name)))
-		if rulesErr != nil && string(name) == ignoreFile {
+		if rulesErr := unread[string(name)]; rulesErr != nil {
 			// Without its rules more is backed up, never less, and this tells the user why.
 			item.pass(Unreadable, syscalls.Other, l.named("read the rules in", item.Path, rulesErr))
 		} else if !l.judge(dir.Dir, scope, item, kind) {
 			continue
 		}
-		if item.Status == Found && item.Kind == manifest.Directory && (!l.opt.OneFileSystem || item.Identity.Device == l.device) {
+		if item.Status == Found && item.Kind == manifest.Directory && l.enters(item) {
 			if err := subdirs.Add(name); err != nil {
 				return scope, err
 			}
@@ -145,7 +153,7 @@ func (l *lister) sendChildren(scope pattern.Scope, only selection, subdirs *spil
 // list opens a directory and adds its children, or those that only names.
 func (l *lister) list(path string, only selection, children *syscalls.Children) (dir *syscalls.SharedDir, mayHaveRules bool, err error) {
 	add := func(name []byte, kind manifest.Kind) error {
-		mayHaveRules = mayHaveRules || string(name) == ignoreFile
+		mayHaveRules = mayHaveRules || string(name) == ignoreFile || l.opt.GitIgnore && string(name) == gitIgnoreFile
 		if err := children.Add(name, kind); err != nil {
 			return err
 		}
@@ -154,6 +162,10 @@ func (l *lister) list(path string, only selection, children *syscalls.Children) 
 	err = l.below("list", path, func(relative string) error {
 		d, err := l.base.OpenDir(relative)
 		if err != nil {
+			return err
+		}
+		if l.here, err = l.deviceOf(d, path); err != nil {
+			d.Close()
 			return err
 		}
 		if only == nil {
@@ -189,16 +201,22 @@ func (l *lister) judge(dir syscalls.Dir, scope pattern.Scope, item *Item, kind m
 		}
 	}
 	_, name := manifest.Split(item.Path)
-	switch _, verdict := scope.Judge(item.Path, kind == manifest.Directory); {
+	_, verdict := scope.Judge(item.Path, kind == manifest.Directory)
+	if verdict == pattern.Taken && item.Kind == manifest.Directory {
+		l.noteMount(item, l.here)
+	}
+	switch {
 	case verdict != pattern.Taken:
 		item.pass(LeftOut, kind, reasonFor(verdict))
 	case item.Kind != manifest.Directory:
 	case l.leaveOut.has(name, item.id()):
 		item.pass(LeftOut, kind, ErrLeaveOut)
-	case l.opt.OneFileSystem && item.Identity.Device != l.device:
+	case !l.enters(item):
 		// Looking for a tag would already enter the other file system.
 	case isCache(dir, name):
 		item.pass(LeftOut, kind, ErrCache)
+	case l.isMarked(dir, name):
+		item.pass(LeftOut, kind, ErrMarked)
 	}
 	return true
 }

@@ -13,14 +13,15 @@ import (
 )
 
 const (
-	ignoreFile = ".quireignore"
-	cacheTag   = "CACHEDIR.TAG"
+	ignoreFile    = ".quireignore"
+	gitIgnoreFile = ".gitignore"
+	cacheTag      = "CACHEDIR.TAG"
 	// cacheSignature is how the Cache Directory Tagging Specification has a tag begin.
 	cacheSignature = "Signature: 8a477f597d28d172789f06886806bc55"
 )
 
 func reasonFor(verdict pattern.Verdict) error {
-	return [...]error{pattern.Excluded: ErrExcluded, pattern.Ignored: ErrIgnored, pattern.NotIncluded: ErrNotIncluded}[verdict]
+	return [...]error{pattern.Excluded: ErrExcluded, pattern.Ignored: ErrIgnored, pattern.GitIgnored: ErrGitIgnored, pattern.NotIncluded: ErrNotIncluded}[verdict]
 }
 
 func readStart(dir syscalls.Dir, path string, limit int64) ([]byte, error) {
@@ -32,16 +33,42 @@ func readStart(dir syscalls.Dir, path string, limit int64) ([]byte, error) {
 	return io.ReadAll(io.LimitReader(f, limit))
 }
 
-// readIgnoreFile returns dir's own patterns. As in git, a symlink is not followed.
-func readIgnoreFile(dir syscalls.Dir) ([]string, error) {
-	data, err := readStart(dir, ignoreFile, pattern.MaxFileSize+1)
-	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscalls.ErrNotFile) {
-		return nil, nil
+// withRules adds the patterns of dir's own files to scope, and returns why any of those could
+// not be read, by its name. As in git, a symlink is not followed.
+func (l *lister) withRules(scope pattern.Scope, dir syscalls.Dir, path string) (_ pattern.Scope, unread map[string]error) {
+	unread = map[string]error{}
+	for _, name := range []string{gitIgnoreFile, ignoreFile} { // The later one has the last word.
+		if name == gitIgnoreFile && !l.opt.GitIgnore {
+			continue
+		}
+		data, err := readStart(dir, name, pattern.MaxFileSize+1)
+		if err == nil && name == gitIgnoreFile {
+			scope, err = scope.WithGit(path, data)
+		} else if err == nil {
+			top := pattern.OnDisk(filepath.Join(l.root, path))
+			scope, err = scope.WithFile(path, filepath.Join(l.root, path, name), data, top)
+		}
+		if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, syscalls.ErrNotFile) {
+			unread[name] = err
+		}
 	}
+	return scope, unread
+}
+
+// isMarked reports whether the directory name holds one of Options.IfPresent.
+func (l *lister) isMarked(dir syscalls.Dir, name string) bool {
+	if len(l.opt.IfPresent) == 0 {
+		return false
+	}
+	inner, err := dir.Reach(name)
 	if err != nil {
-		return nil, err
+		return false
 	}
-	return pattern.Lines(data)
+	defer inner.Close()
+	return slices.ContainsFunc(l.opt.IfPresent, func(marker string) bool {
+		_, err := inner.Lstat(marker)
+		return err == nil
+	})
 }
 
 // isCache reports whether the directory name is tagged. When in doubt, it is backed up.

@@ -15,6 +15,13 @@ type Options struct {
 	Filter *pattern.Filter
 	// OneFileSystem yields a mount point but nothing below it.
 	OneFileSystem bool
+	// GitIgnore takes rules from .gitignore files too.
+	GitIgnore bool
+	// IfPresent leaves out each directory that holds something of one of these names.
+	IfPresent []string
+	// Mounted, if set, stands in for the system in saying what is mounted on a directory.
+	// Its kind is "" where nothing is.
+	Mounted func(path string) (kind, id string)
 	// LeaveOut names directories, such as the vault and the cache, that are left out
 	// wherever and by whatever name the walk meets them.
 	LeaveOut []string
@@ -56,7 +63,9 @@ var (
 	ErrExcluded    = errors.New("matches an exclude pattern")
 	ErrNotIncluded = errors.New("matches no include pattern")
 	ErrIgnored     = errors.New("matches a pattern in " + ignoreFile)
+	ErrGitIgnored  = errors.New("matches a pattern in " + gitIgnoreFile)
 	ErrCache       = errors.New("is marked as a cache by " + cacheTag)
+	ErrMarked      = errors.New("holds a file that marks it to be left out")
 	ErrLeaveOut    = errors.New("is the vault or Quire's own cache")
 	ErrTooLarge    = errors.New("is larger than the size limit")
 	ErrSocket      = errors.New("is a socket")

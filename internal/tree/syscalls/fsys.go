@@ -28,8 +28,10 @@ type ID struct {
 // Stat describes a node. The fields mean what those of manifest.Entry do.
 type Stat struct {
 	ID
-	Kind                manifest.Kind
-	Sparse              bool
+	Kind   manifest.Kind
+	Sparse bool
+	// MountRoot is set on the top of a mount, where the system says so.
+	MountRoot           bool
 	Mode, UID, GID      uint32
 	Major, Minor        uint32
 	Size                int64
@@ -70,3 +72,8 @@ func (d Dir) OpenFile(path string) (File, Stat, error) {
 
 // ListBuffer is the size of the scratch space that Dir.List needs.
 const ListBuffer = 32 << 10
+
+// FileSystem describes what is mounted somewhere. The fields mean what those of manifest.Mount do.
+type FileSystem struct {
+	Type, ID string
+}

@@ -75,6 +75,7 @@ func stat(fd int, name string) (Stat, error) {
 		ID: ID{unix.Mkdev(raw.Dev_major, raw.Dev_minor), raw.Ino}, UID: raw.Uid, GID: raw.Gid,
 		Links: uint64(raw.Nlink), Mtime: when(raw.Mtime), Ctime: when(raw.Ctime),
 	}
+	st.MountRoot = raw.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0
 	if raw.Mask&unix.STATX_BTIME != 0 {
 		st.Birth = when(raw.Btime)
 	}

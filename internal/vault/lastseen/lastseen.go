@@ -26,6 +26,10 @@ type Vault struct {
 	Newest map[string]Revision `json:"newest,omitempty"`
 	// Verified is where, on a circle of 2^32, the next share to verify starts.
 	Verified uint32 `json:"verified,omitempty"`
+	// Alarms has the end of each pin that waits for a person's answer, by the revision's id.
+	Alarms map[string]time.Time `json:"alarms,omitempty"`
+	// Hosts has, by a folder's tag, tags of the names under which this machine has backed it up.
+	Hosts map[string][]string `json:"hosts,omitempty"`
 }
 
 // Revision names one revision of a folder.

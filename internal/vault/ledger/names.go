@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -71,4 +72,24 @@ func Subject(name string) (revision string, forgotten bool) {
 		return "", false
 	}
 	return strings.TrimSuffix(name, parts[5]), strings.HasPrefix(parts[5], forgottenSuffix)
+}
+
+var (
+	recordName = regexp.MustCompile(`^(begin-[0-9a-f]{24}|(clock|damage|replace)-[0-9a-f]{16}|condemn-[0-9a-f]{16}(\.wait)?|lease-[0-9a-f]{16}-([0-9]+|end))$`)
+	laterName  = regexp.MustCompile(`^[a-z]+(-[0-9a-z]+)*-[0-9a-f]{16,}$`)
+)
+
+// IsName reports whether Quire, in this version or a later one, could have written an object
+// of the ledger under this name. A conflicted copy of one is somebody else's.
+func IsName(name string) bool {
+	rest, under := strings.CutPrefix(name, Prefix)
+	switch kind, _, _ := strings.Cut(rest, "-"); kind + "-" {
+	case revisionKind:
+		return revisionName.MatchString(name)
+	case pinKind, unpinKind:
+		return pinName.MatchString(name)
+	case beginKind, leaseKind, clockKind, condemnKind, damageKind, replaceKind:
+		return under && recordName.MatchString(rest)
+	}
+	return under && laterName.MatchString(rest)
 }

@@ -245,6 +245,9 @@ func Delete(ctx context.Context, b backend.Backend, names []string) (refused map
 // all but those of the given parents and of what is newer than a folder's last revision.
 // No lease and no condemnation may exist, since their owners count on the markers.
 func (l *Ledger) Compact(ctx context.Context, s *State, parents map[string]bool) error {
+	if err := l.dropPins(ctx, s); err != nil {
+		return err
+	}
 	newest := map[string]uint64{}
 	for _, row := range s.Current() {
 		newest[row.Folder] = row.Sequence

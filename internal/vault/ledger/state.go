@@ -23,6 +23,8 @@ type State struct {
 	Condemnations, Damage, Replacements []string
 
 	waits []string
+	// pins is by the id of the revision.
+	pins map[string]pinMarks
 }
 
 // Read lists the ledger. A listing made during a backup or a forget can show a revision's
@@ -45,7 +47,7 @@ func (l *Ledger) Read(ctx context.Context) (s *State, err error) {
 }
 
 func (l *Ledger) list(ctx context.Context) (*State, error) {
-	s, rows := &State{Leases: map[string]*LeaseInfo{}}, map[string]*Row{}
+	s, rows := &State{Leases: map[string]*LeaseInfo{}, pins: map[string]pinMarks{}}, map[string]*Row{}
 	for object, err := range l.Backend.List(ctx, Prefix) {
 		if err != nil {
 			return nil, err
@@ -54,6 +56,8 @@ func (l *Ledger) list(ctx context.Context) (*State, error) {
 		switch kind, _, _ := strings.Cut(strings.TrimPrefix(name, Prefix), "-"); kind + "-" {
 		case revisionKind:
 			l.noteRevision(rows, object)
+		case pinKind, unpinKind:
+			l.notePin(s, name)
 		case beginKind:
 			s.Begun = s.Begun || l.markerStem(name) != ""
 		case leaseKind:

@@ -42,10 +42,33 @@ type Revision struct {
 	Message Raw       `json:"message,omitempty"`
 	Totals  Totals    `json:"totals"`
 	Filters Filters   `json:"filters"`
+	// Mounts are the directories on which a file system was mounted.
+	Mounts []Mount `json:"mounts,omitempty"`
+	Drift  Drift   `json:"drift,omitzero"`
 
 	Entries Tree `json:"entries"`
 	// Skipped holds the paths that were left out or could not be read.
 	Skipped Tree `json:"skipped"`
+}
+
+// Mount is a file system below a folder, or the one that the folder is the top of.
+type Mount struct {
+	Path Raw    `json:"path"`
+	Type string `json:"type"`
+	// ID is the same for as long as that file system stays mounted, and for some types
+	// for as long as it exists. It is "" if there is nothing to tell one by.
+	ID string `json:"id,omitempty"`
+}
+
+// Drift follows change that goes on from one revision to the next.
+type Drift struct {
+	// Since is the sequence number of the revision before it began, and Files is how many that had.
+	Since uint64 `json:"since"`
+	Files int64  `json:"files"`
+	// Lost is at least the number of those that have been rewritten or removed since.
+	Lost int64 `json:"lost"`
+	// Suspect is set once it has grown enough that keep rules must spare that revision.
+	Suspect bool `json:"suspect,omitempty"`
 }
 
 // Totals counts a revision. Files are all entries but directories.
@@ -75,6 +98,10 @@ type Filters struct {
 	Include       []Raw `json:"include,omitempty"`
 	LargerThan    int64 `json:"largerThan,omitempty"`
 	OneFileSystem bool  `json:"oneFileSystem,omitempty"`
+	// IfPresent are the names of files that leave out their directory.
+	IfPresent  []Raw `json:"ifPresent,omitempty"`
+	IgnoreCase bool  `json:"ignoreCase,omitempty"`
+	GitIgnore  bool  `json:"gitIgnore,omitempty"`
 	// Listed is set if only the paths of a list were taken.
 	Listed bool `json:"listed,omitempty"`
 }

@@ -24,6 +24,8 @@ type Values struct {
 	CheckpointBytes int64
 	// Patience is how long a change of keys gives a rival to finish.
 	Patience time.Duration
+	// Mounted, if set, says what is mounted on a directory of a source, in place of the system.
+	Mounted func(path string) (kind, id string)
 }
 
 type key struct{}

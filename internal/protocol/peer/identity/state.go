@@ -39,6 +39,9 @@ type Hosted struct {
 	SessionKey []byte             `json:"session_key"`
 	Password   string             `json:"password"`
 	Generated  bool               `json:"generated"`
+	// Quota and AppendOnly are the terms that it was last offered on.
+	Quota      int64 `json:"quota,omitempty"`
+	AppendOnly bool  `json:"append_only,omitempty"`
 }
 
 // Joined is a session that this machine has been let into.

@@ -3,8 +3,10 @@ package files
 import (
 	"context"
 	"fmt"
+	"iter"
 	"path"
 
+	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -35,7 +37,13 @@ func (c *collector) Mark(_ context.Context, folder string, e *manifest.Entry, un
 }
 
 func (c *collector) Plan(ctx context.Context, policy packfile.Policy) (plan []packfile.Waste, err error) {
-	for object, err := range c.Backend.List(ctx, "") {
+	list := c.Backend.List
+	if filtered, ok := c.Backend.(interface {
+		ListAll(context.Context, string) iter.Seq2[backend.Object, error]
+	}); ok {
+		list = filtered.ListAll // Another vault's key file is foreign.
+	}
+	for object, err := range list(ctx, "") {
 		switch dir, base := path.Split(object.Name); {
 		case err != nil:
 			return nil, err

@@ -1,0 +1,131 @@
+package backup
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/quire-backup/quire/internal/dev/check"
+	"github.com/quire-backup/quire/internal/engine/browse"
+	"github.com/quire-backup/quire/internal/engine/forget"
+)
+
+// run is a job: a backup, and then keep-last.
+func (r *rig) run(keep int, opt Options) Result {
+	r.Helper()
+	result := r.backup(opt)
+	check.Must(forget.Run(r.ctx, r.vault, forget.Options{Keep: forget.Retention{Last: keep}}))
+	return result
+}
+
+// history returns the ids of the revisions, newest first, and of those that are pinned.
+func (r *rig) history() (all, pinned []string) {
+	view := check.Must(browse.Open(r.ctx, r.vault))
+	defer view.Close()
+	for _, v := range check.Must(view.Log(r.ctx, "", "")) {
+		all = append(all, v.Revision.ID)
+	}
+	for _, p := range check.Must(view.Pins(r.ctx)) {
+		pinned = append(pinned, p.Revision.ID)
+	}
+	return all, pinned
+}
+
+func TestAMassChangePinsTheRevisionBeforeItForNinetyDays(t *testing.T) {
+	inBothLayouts(t, func(r *rig) {
+		r.fill("docs", 30, "")
+		good := r.run(1, Options{}).Revision.ID
+		r.fill("docs", 30, "locked")
+		r.want("alarm", r.run(1, Options{}).MassChange, true)
+		r.newMachine()
+		r.now = r.now.Add(89 * 24 * time.Hour)
+		r.write("note", "1")
+		last := r.run(1, Options{})
+		all, pinned := r.history()
+		r.want("day 89", []any{last.MassChange, all, pinned}, []any{false, []string{last.Revision.ID, good}, []string{good}})
+		r.now = r.now.Add(2 * 24 * time.Hour)
+		r.run(1, Options{})
+		all, pinned = r.history()
+		r.want("day 91", []int{len(all), len(pinned)}, []int{1, 0})
+	})
+}
+
+func TestWhatRaisesAnAlarm(t *testing.T) {
+	rename := func(r *rig, from, to string) { check.OK(os.Rename(r.path(from), r.path(to))) }
+	for name, c := range map[string]struct {
+		change func(r *rig)
+		alarm  string
+	}{
+		"half rewritten":     {func(r *rig) { r.fill("docs", 50, "new") }, ""},
+		"most rewritten":     {func(r *rig) { r.fill("docs", 51, "new") }, "MOST OF source"},
+		"a large part wiped": {func(r *rig) { r.remove("media") }, "source/media HAS BEEN WIPED"},
+		"emptied":            {func(r *rig) { r.remove("media/photos"); r.write("media/photos/README", "pay") }, "source/media HAS BEEN WIPED"},
+		"a small part wiped": {func(r *rig) { r.remove("notes") }, ""},
+		"thinned out": {func(r *rig) {
+			for i := range 20 {
+				r.remove(fmt.Sprint("docs/", i))
+			}
+		}, ""},
+		"moved": {func(r *rig) { rename(r, "docs", "papers"); rename(r, "media", "pictures") }, ""},
+		"given an ending": {func(r *rig) {
+			for i := range 60 {
+				rename(r, fmt.Sprint("docs/", i), fmt.Sprint("docs/", i, ".locked"))
+			}
+		}, "MOST OF source"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inBothLayouts(t, func(r *rig) {
+				r.fill("docs", 75, "")
+				r.fill("media/photos", 20, "")
+				r.fill("notes", 5, "")
+				r.backup(Options{})
+				c.change(r)
+				got := r.backup(Options{})
+				_, pinned := r.history()
+				r.want(got.Alarm, []bool{got.MassChange, len(pinned) == 1, strings.HasPrefix(got.Alarm, c.alarm)}, []bool{c.alarm != "", c.alarm != "", true})
+			})
+		})
+	}
+}
+
+func TestASlowAttackPinsTheRevisionBeforeItBegan(t *testing.T) {
+	for _, c := range []struct{ each, keep, trips int }{{10, 2, 6}, {5, 3, 11}, {30, 2, 2}} {
+		inBothLayouts(t, func(r *rig) {
+			r.fill("docs", 100, "")
+			r.run(c.keep, Options{})
+			r.write("docs/99", "honest work")
+			good := r.run(c.keep, Options{}).Revision.ID
+			for step := 1; step <= c.trips+1; step++ {
+				r.fill("docs", min(step*c.each, 99), "locked")
+				r.want(fmt.Sprint("alarm at step ", step), r.run(c.keep, Options{}).MassChange, step == c.trips)
+			}
+			_, pinned := r.history()
+			r.want("pinned", pinned, []string{good})
+		})
+	}
+}
+
+func TestTheSameFilesChangingAgainAndAgainAreNoAlarm(t *testing.T) {
+	inBothLayouts(t, func(r *rig) {
+		r.fill("docs", 100, "")
+		for i := range 12 {
+			r.fill("docs", 30, fmt.Sprint(i))
+			r.want("alarm", r.run(2, Options{}).MassChange, false)
+			all, _ := r.history()
+			r.want("revisions", len(all), min(i+1, 2))
+		}
+	})
+}
+
+func TestAFolderThatAlwaysChurnsCanGoWithoutPins(t *testing.T) {
+	inBothLayouts(t, func(r *rig) {
+		for i := range 3 {
+			r.fill("build", 30, fmt.Sprint(i))
+			r.run(1, Options{PinFor: -1})
+		}
+		all, pinned := r.history()
+		r.want("revisions, pins", []int{len(all), len(pinned)}, []int{1, 0})
+	})
+}

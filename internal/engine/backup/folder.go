@@ -1,0 +1,129 @@
+package backup
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/shell"
+	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+)
+
+func folderName(origin string) string {
+	if filepath.Dir(origin) != origin {
+		return filepath.Base(origin)
+	}
+	return cmp.Or(strings.Trim(filepath.Base(strings.TrimSuffix(filepath.VolumeName(origin), ":")), `./\`), "root")
+}
+
+// otherNames are for a source whose last name is taken: /srv/vm/etc gets vm-etc, srv-vm-etc, etc-2 and so on.
+func otherNames(origin string) (names []string) {
+	const longest, numbered = 3, 20
+	name := folderName(filepath.FromSlash(origin))
+	for dir, longer := path.Dir(origin), name; dir != path.Dir(dir) && len(names) < longest; dir = path.Dir(dir) {
+		longer = strings.TrimSuffix(path.Base(dir), ":") + "-" + longer
+		names = append(names, longer)
+	}
+	for n := 2; n <= numbered; n++ {
+		names = append(names, fmt.Sprint(name, "-", n))
+	}
+	return names
+}
+
+// chooseFolder finds the source's folder and its parent. Only the vault is asked, so
+// a source keeps its name whatever is backed up with it, and in whatever order.
+func (b *attempt) chooseFolder(ctx context.Context) error {
+	if b.asked.As == "" && b.origin != "" {
+		name, err := b.ownFolder(ctx)
+		if b.folder = cmp.Or(name, b.folder); err != nil {
+			return err
+		}
+	}
+	if err := b.findParent(ctx); err != nil {
+		return err
+	}
+	p := b.parent
+	switch {
+	case p.ID == "" || manifest.WasRecovered(p):
+	case b.comesFromHere(p):
+		if strings.EqualFold(string(p.Origin), b.origin) {
+			b.origin = string(p.Origin)
+		}
+	case b.asked.As == "":
+		advice := "give this one another name with --as NAME, or carry on the same folder with --as " + shell.Quote(b.folder)
+		if string(p.Origin) == b.origin {
+			advice += ". If this is that machine under a new name, add --host " + shell.Quote(string(p.Host))
+		}
+		return hint.With(fmt.Errorf("the folder %s comes from %s:%s, not from %s:%s", b.folder,
+			p.Host, cmp.Or(p.Origin, "a stream"), b.host(), cmp.Or(b.origin, "a stream")), "%s", advice)
+	}
+	return nil
+}
+
+func (b *attempt) host() string { return cmp.Or(b.asked.Host, session.ThisHost()) }
+
+func (b *attempt) comesFromHere(rev *manifest.Revision) bool {
+	return b.IsOwn(rev, b.host()) && (string(rev.Origin) == b.origin || session.SameFile(string(rev.Origin), b.origin))
+}
+
+// newest returns the last of a folder's revisions that can be read, or nil.
+func (b *attempt) newest(ctx context.Context, rows []*ledger.Row) (*manifest.Revision, error) {
+	for _, row := range slices.Backward(rows) {
+		if rev, err := b.Load(ctx, row); !objectio.IsDamage(err) {
+			return rev, err
+		}
+	}
+	return nil, nil
+}
+
+// ownFolder returns the source's folder if that is not called by its last name, and otherwise "".
+func (b *attempt) ownFolder(ctx context.Context) (string, error) {
+	holder, err := b.newest(ctx, b.rows())
+	if err != nil || holder != nil && (manifest.WasRecovered(holder) || b.comesFromHere(holder)) {
+		return "", err
+	}
+	free := ""
+	for _, name := range otherNames(b.origin) {
+		rows := b.State.Folder(b.Ledger.FolderTag(name))
+		if len(rows) == 0 {
+			free = cmp.Or(free, name)
+		} else if rev, err := b.newest(ctx, rows); err != nil || rev != nil && b.comesFromHere(rev) {
+			return name, err
+		}
+	}
+	if name, err := b.folderInOtherCase(ctx); name != "" || err != nil || holder == nil {
+		return name, err
+	}
+	// Unasked, a second path may be the same source after a move, which only a person knows.
+	if b.asked.NameApart && b.IsOwn(holder, b.host()) {
+		return free, nil
+	}
+	return "", nil
+}
+
+// folderInOtherCase finds the folder that was made when the source was typed in other letters.
+func (b *attempt) folderInOtherCase(ctx context.Context) (string, error) {
+	dir, name := path.Split(b.origin)
+	folds := func(other string) bool { return other != name && session.SameFile(dir+other, b.origin) }
+	if !folds(strings.ToUpper(name)) && !folds(strings.ToLower(name)) {
+		return "", nil
+	}
+	for _, rows := range b.State.Folders() {
+		rev, err := b.newest(ctx, rows)
+		if err != nil {
+			return "", err
+		}
+		if rev != nil && strings.EqualFold(string(rev.Folder), name) && b.comesFromHere(rev) {
+			return string(rev.Folder), nil
+		}
+	}
+	return "", nil
+}

@@ -1,0 +1,139 @@
+package backup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"maps"
+	"slices"
+
+	"github.com/quire-backup/quire/internal/tree/pattern"
+	"github.com/quire-backup/quire/internal/tree/scan"
+	"github.com/quire-backup/quire/internal/tree/syscalls"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+)
+
+// errRootUnmounted is a source that was the top of a file system, and is a bare mount point now.
+var errRootUnmounted = errors.New("a file system was mounted there last time, and is not now")
+
+// mountSample is how many of its former files tell whether a file system is still the same.
+const mountSample = 64
+
+// mounts notices that a file system below the source has gone or been replaced. All that it
+// knows of the past is in the parent revision, so it needs no cache. It belongs to the merger.
+type mounts struct {
+	// former has the parent's mounts that this backup would enter, and has yet to meet.
+	former map[string]manifest.Mount
+	now    []manifest.Mount
+	source *scan.Source
+	// below yields what the parent has under a directory.
+	below func(dir string) iter.Seq2[*manifest.Entry, error]
+}
+
+func (b *attempt) newMounts(ctx context.Context, source *scan.Source, filter *pattern.Filter) *mounts {
+	m := &mounts{former: map[string]manifest.Mount{}, source: source, below: func(dir string) iter.Seq2[*manifest.Entry, error] {
+		return b.Below(ctx, b.parent, dir, true)
+	}}
+	for _, was := range b.parent.Mounts {
+		path := string(was.Path)
+		listed := b.asked.Only == nil || slices.ContainsFunc(b.asked.Only, func(p string) bool { return manifest.Within(path, p) || manifest.Within(p, path) })
+		if !b.asked.AllowEmpty && listed && (path == "" || !b.asked.OneFileSystem && !filter.Excludes(path, true)) {
+			m.former[path] = was
+		}
+	}
+	return m
+}
+
+// found returns the mounts of the new revision, in index order.
+func (m *mounts) found() []manifest.Mount {
+	if m == nil {
+		return nil
+	}
+	return slices.SortedFunc(slices.Values(m.now), func(a, b manifest.Mount) int { return manifest.Compare(string(a.Path), string(b.Path)) })
+}
+
+// meet looks at an item of the scan. If the item stands where a file system has gone,
+// it returns that as the reason why the item cannot be read.
+func (m *mounts) meet(item *scan.Item) (gone, err error) {
+	if item.Status == scan.LeftOut {
+		maps.DeleteFunc(m.former, func(path string, _ manifest.Mount) bool { return manifest.Within(path, item.Path) })
+	}
+	if item.Status != scan.Found {
+		return nil, nil
+	}
+	if item.Kind != manifest.Directory {
+		return nil, nil
+	}
+	if was, known := m.former[item.Path]; known {
+		if gone, err = m.compare(was, item.Mount); gone != nil || err != nil {
+			return gone, err
+		}
+		delete(m.former, item.Path)
+	}
+	// Containers and packages mount these, and take them away again, all day.
+	if fs := item.Mount; fs != nil && fs.Type != "overlay" && fs.Type != "squashfs" {
+		m.now = append(m.now, manifest.Mount{Path: manifest.Raw(item.Path), Type: fs.Type, ID: fs.ID})
+	}
+	return nil, nil
+}
+
+// missing is meet for a path where the parent had a directory, and there is none now.
+func (m *mounts) missing(path string) (gone, err error) {
+	for _, at := range slices.Sorted(maps.Keys(m.former)) {
+		if at != "" && manifest.Within(at, path) && gone == nil && err == nil {
+			gone, err = m.compare(m.former[at], nil)
+		}
+	}
+	return gone, err
+}
+
+// carry keeps on record the mounts below a path that could not be read.
+func (m *mounts) carry(path string) {
+	for at, was := range m.former {
+		if manifest.Within(at, path) && (at != "" || path == "") {
+			m.now = append(m.now, was)
+			delete(m.former, at)
+		}
+	}
+}
+
+func (m *mounts) compare(was manifest.Mount, now *syscalls.FileSystem) (gone, err error) {
+	same := now != nil && now.Type == was.Type && now.ID == was.ID
+	if same && was.ID != "" || now != nil && was.Path == "" { // A source is often a new snapshot each time.
+		return nil, nil
+	}
+	sampled, named, alike, err := m.sample(string(was.Path))
+	// These types keep their id for life, so another id is another disk, however alike.
+	lasting := now != nil && now.Type == was.Type && (was.Type == "ext4" || was.Type == "xfs") && now.ID != "" && was.ID != ""
+	switch {
+	case err != nil || sampled == 0, same && named > 0, !lasting && 2*alike >= sampled:
+		return nil, err
+	case was.Path == "":
+		return nil, errRootUnmounted
+	case now == nil:
+		return fmt.Errorf("the file system that was mounted on %s is gone; its last good contents are kept. Mount it, or accept that with --allow-empty", was.Path), nil
+	}
+	return fmt.Errorf("another file system is mounted on %s; the last good contents of the old one are kept. Mount that, or accept the new one with --allow-empty", was.Path), nil
+}
+
+// sample looks for the parent's first files below dir: how many still have their names, and how many their sizes too.
+func (m *mounts) sample(dir string) (sampled, named, alike int, _ error) {
+	for e, err := range m.below(dir) {
+		if err != nil && manifest.AsLost(err) == nil {
+			return 0, 0, 0, err
+		}
+		if err != nil || e.Kind == manifest.Directory {
+			continue
+		}
+		if there, err := m.source.Lstat(e.Path); err == nil {
+			if named++; there.Kind == e.Kind && there.Size == e.Size {
+				alike++
+			}
+		}
+		if sampled++; sampled == mountSample {
+			break
+		}
+	}
+	return sampled, named, alike, nil
+}

@@ -1,0 +1,45 @@
+package restore
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/tree/extract"
+)
+
+// unset counts the paths that lack one kind of metadata.
+type unset struct {
+	paths int
+	why   error
+}
+
+func (r *run) noteUnset(what extract.Aspect, why error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.unset == nil {
+		r.unset = map[extract.Aspect]unset{}
+	}
+	r.unset[what] = unset{r.unset[what].paths + 1, cmp.Or(r.unset[what].why, why)}
+}
+
+// tellUnset says once what could not be set. Extended attributes can hold a file's data, so
+// without them the restore is incomplete.
+func (r *run) tellUnset() (incomplete error) {
+	for _, what := range slices.Sorted(maps.Keys(r.unset)) {
+		u := r.unset[what]
+		err := fmt.Errorf("the %s of %s could not be set: %w", what, human.Count(u.paths, "path"), u.why)
+		switch what {
+		case extract.Owners:
+			err = hint.With(err, "they are restored, and belong to you; --no-owner asks for that")
+		case extract.Xattrs:
+			incomplete = hint.Errorf(session.ErrIncomplete, "%s could not be restored whole", human.Count(u.paths, "path"))
+		}
+		r.Opt.Warning(err)
+	}
+	return incomplete
+}

@@ -1,0 +1,174 @@
+package pattern
+
+import (
+	"cmp"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"golang.org/x/text/unicode/norm"
+)
+
+// Top is the directory that patterns are relative to. With the zero Top they stand as they are.
+type Top struct {
+	// Paths are its absolute paths, with '/' between elements.
+	Paths []string
+	// Has reports whether it has a child of this name.
+	Has func(name string) bool
+}
+
+// OnDisk returns the Top for a directory of this machine.
+func OnDisk(dir string) Top {
+	top := Top{Paths: []string{filepath.ToSlash(dir)}, Has: func(name string) bool {
+		_, err := os.Lstat(filepath.Join(dir, name))
+		return err == nil
+	}}
+	if resolved, err := filepath.EvalSymlinks(dir); err == nil && resolved != dir {
+		top.Paths = append(top.Paths, filepath.ToSlash(resolved))
+	}
+	return top
+}
+
+var (
+	homePrefix  = regexp.MustCompile(`^(~|\$HOME|\$\{HOME\}|(?i:%USERPROFILE%))[/\\]`)
+	drivePrefix = regexp.MustCompile(`^[A-Za-z]:[/\\]`)
+)
+
+// resolve respells a pattern that people wrote as a path. One that also makes sense in
+// gitignore syntax, because its first element is in the top, keeps that meaning.
+func (t Top) resolve(text string) string {
+	if rest, negated := strings.CutPrefix(text, "!"); negated {
+		return "!" + t.resolve(rest)
+	}
+	if strings.HasPrefix(text, "./") {
+		for strings.HasPrefix(text, "./") {
+			text = strings.TrimLeft(text[1:], "/")
+		}
+		return "/" + cmp.Or(text, "*")
+	}
+	first, _, _ := strings.Cut(strings.TrimPrefix(text, "/"), "/")
+	if inner, ok := t.relative(text); ok && inner != "" && !strings.ContainsAny(first, "*?[") && !t.Has(first) {
+		return "/" + inner
+	}
+	return text
+}
+
+// relative returns what follows the top in a pattern that starts with its absolute path.
+func (t Top) relative(text string) (string, bool) {
+	if prefix := homePrefix.FindString(text); prefix != "" {
+		home, err := os.UserHomeDir()
+		if err != nil {
+			return "", false
+		}
+		text = strings.TrimSuffix(filepath.ToSlash(home), "/") + "/" + text[len(prefix):]
+	}
+	windows := drivePrefix.MatchString(text)
+	if windows {
+		text = strings.ReplaceAll(text, `\`, "/")
+	}
+	for _, top := range t.Paths {
+		if windows || strings.HasPrefix(text, "/") && strings.HasPrefix(top, "/") {
+			if inner, ok := cutTop(text, top, windows); ok {
+				return inner, true
+			}
+		}
+	}
+	return "", false
+}
+
+func cutTop(text, top string, fold bool) (string, bool) {
+	for want := range strings.SplitSeq(strings.Trim(top, "/"), "/") {
+		text = strings.TrimLeft(text, "/")
+		element, rest, _ := strings.Cut(text, "/")
+		if element == "**" || want == "" {
+			return text, true
+		}
+		element, want = canonical(element, fold), canonical(want, fold)
+		if g, _, err := parseGlob(element); element != want && (err != nil || !g.matches(want)) {
+			return "", false
+		}
+		text = rest
+	}
+	return strings.TrimLeft(text, "/"), true
+}
+
+// canonical is the same for the spellings of a name that people take for one: with accents
+// composed or not, and if fold is set in any letter case.
+func canonical(text string, fold bool) string {
+	text = norm.NFC.String(text)
+	if !fold {
+		return text
+	}
+	if utf8.ValidString(text) {
+		return strings.ToLower(text)
+	}
+	lower := []byte(text)
+	for i, b := range lower {
+		if 'A' <= b && b <= 'Z' {
+			lower[i] += 'a' - 'A'
+		}
+	}
+	return string(lower)
+}
+
+// maxAlternatives bounds what the braces of one pattern expand to.
+const maxAlternatives = 16
+
+// meant returns the patterns that a person who wrote text most likely had in mind.
+func (t Top) meant(text string) (all []string) {
+	text = strings.Trim(text, " \t\u00a0")
+	text, negated := strings.CutPrefix(strings.Trim(strings.TrimSuffix(text, ","), `"'“”‘’`), "!")
+	text = strings.TrimSpace(text)
+	if before, _, commented := strings.Cut(text, " #"); commented {
+		text = strings.TrimSpace(before)
+	}
+	text = strings.ReplaceAll(strings.ReplaceAll(text, `\ `, " "), `\`, "/")
+	for _, one := range expandBraces(text) {
+		one = t.resolve(strings.ReplaceAll(one, "//", "/"))
+		if inner, ok := t.relative(one); ok {
+			one = "/" + cmp.Or(inner, "*")
+		} else if inner, ok := t.afterOwnName(one); ok {
+			all, one = append(all, one), "/"+inner
+		}
+		all = append(all, one)
+	}
+	for i := 0; negated && i < len(all); i++ {
+		all[i] = "!" + all[i]
+	}
+	return all
+}
+
+// afterOwnName cuts off the last elements of the top's path, as stuff/secret starts with those of ~/stuff.
+func (t Top) afterOwnName(text string) (string, bool) {
+	text = strings.TrimPrefix(text, "/")
+	for _, top := range t.Paths {
+		for top = strings.Trim(top, "/"); top != ""; _, top, _ = strings.Cut(top, "/") {
+			if inner, ok := strings.CutPrefix(text, top+"/"); ok && inner != "" {
+				return inner, true
+			}
+		}
+	}
+	return "", false
+}
+
+var innerBraces = regexp.MustCompile(`\{([^{}]*,[^{}]*)\}`)
+
+func expandBraces(text string) []string {
+	all := []string{text}
+	for i := 0; i < len(all) && len(all) < maxAlternatives; {
+		at := innerBraces.FindStringSubmatchIndex(all[i])
+		if at == nil {
+			i++
+			continue
+		}
+		var choices []string
+		for _, choice := range strings.SplitN(all[i][at[2]:at[3]], ",", maxAlternatives) {
+			choices = append(choices, all[i][:at[0]]+strings.TrimSpace(choice)+all[i][at[1]:])
+		}
+		all = slices.Replace(all, i, i+1, choices...)
+	}
+	return all
+}

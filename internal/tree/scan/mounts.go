@@ -1,0 +1,53 @@
+package scan
+
+import (
+	"cmp"
+	"errors"
+	"path/filepath"
+	"slices"
+
+	"github.com/quire-backup/quire/internal/tree/syscalls"
+)
+
+var errUnmounted = errors.New("its file system was unmounted during the backup")
+
+// isPseudo is true of the file systems that only show the kernel's state.
+func isPseudo(fs *syscalls.FileSystem) bool {
+	return fs != nil && slices.Contains([]string{
+		"proc", "sysfs", "devpts", "cgroup", "cgroup2", "debugfs", "tracefs", "securityfs", "pstore", "bpf",
+		"configfs", "efivarfs", "mqueue", "fusectl", "binfmt_misc", "selinuxfs", "nsfs", "rpc_pipefs", "nfsd", "resctrl",
+	}, fs.Type)
+}
+
+// noteMount sets the Mount of a directory whose parent lies on the device above.
+func (l *lister) noteMount(item *Item, above uint64) {
+	if l.opt.Mounted != nil {
+		if kind, id := l.opt.Mounted(filepath.Join(l.root, item.Path)); kind != "" {
+			item.Mount = &syscalls.FileSystem{Type: kind, ID: id}
+		}
+		return
+	}
+	if !item.mountRoot && item.Identity.Device == above {
+		return
+	}
+	found, err := l.base.FileSystem(cmp.Or(item.Path, "."))
+	// A btrfs subvolume has a device of its own, and is only a directory.
+	if err != nil || found.Type != "btrfs" || item.mountRoot {
+		item.Mount, l.mounted[item.Path] = &found, item.Identity.Device
+	}
+}
+
+// deviceOf returns the device of a directory that is about to be listed. It fails if a file
+// system has gone from there since the directory was examined.
+func (l *lister) deviceOf(dir syscalls.Dir, path string) (uint64, error) {
+	st, err := dir.Lstat(".")
+	if was, mounted := l.mounted[path]; err == nil && mounted && was != st.Device {
+		return 0, errUnmounted
+	}
+	return st.Device, nil // A directory that can be listed and not entered still has names to report.
+}
+
+// enters reports whether the walk goes below a directory.
+func (l *lister) enters(item *Item) bool {
+	return !isPseudo(item.Mount) && (!l.opt.OneFileSystem || item.Identity.Device == l.device)
+}
