@@ -43,6 +43,10 @@ var stoppables = []stoppable{
 		stopped: func(w *world) { w.must("after the stop", w.stranger().checkPromises()) },
 	},
 	{name: "backup", run: func(m *machine) error { return m.backUp("home", sources[2]) }},
+	{
+		name: "backup of a mass change", finished: wantOnePin,
+		run: func(m *machine) error { m.pins = true; return m.backUp("home", sources[5]) },
+	},
 	{name: "forget", run: (*machine).forget},
 	{name: "prune", prepare: func(w *world) { w.must("forget", w.machine("a").forget()) }, run: (*machine).prune},
 	{name: "passwd", run: func(m *machine) error { return m.passwd("another") }, finished: wantOnlyNewestPassphrase},
@@ -63,6 +67,18 @@ var stoppables = []stoppable{
 		name: "recover", prepare: loseWhatRecoverRebuilds, run: (*machine).recover,
 		stopped: func(w *world) { w.must("after the stop", w.stranger().checkPromises()) }, finished: wantLatestFiles,
 	},
+}
+
+func wantOnePin(w *world) {
+	m := w.stranger()
+	pins, err := with(m, func(v *quire.Vault) ([]quire.Pin, error) {
+		view := check.Must(v.View(m.ctx))
+		defer view.Close()
+		return view.Pins(m.ctx)
+	})
+	if w.must("listing pins", err); len(pins) != 1 || pins[0].Revision.Message != sources[1].name {
+		w.fatalf("the pins are %v", pins)
+	}
 }
 
 func TestStopAtEveryOperation(t *testing.T) {

@@ -114,6 +114,8 @@ type machine struct {
 	gate  faults.Gate
 	// skew is how far its clock is off.
 	skew time.Duration
+	// pins lets its backups raise alarms. The sources differ so much that most would.
+	pins bool
 }
 
 func (w *world) stranger() *machine { return &machine{world: w, ctx: w.t.Context(), store: w.vault} }
@@ -194,7 +196,11 @@ func (m *machine) backUp(folder string, s *source) error {
 	if err != nil {
 		return err
 	}
-	result, err := v.Backup(m.ctx, s.dir, quire.BackupOptions{As: folder, Message: s.name})
+	opt := quire.BackupOptions{As: folder, Message: s.name, PinFor: -1}
+	if m.pins {
+		opt.PinFor = 0
+	}
+	result, err := v.Backup(m.ctx, s.dir, opt)
 	if err == nil {
 		m.mu.Lock()
 		defer m.mu.Unlock()

@@ -266,6 +266,25 @@ func TestTheAddressSurvivesRestarts(t *testing.T) {
 	fails(t, err, nil, "is the disk mounted?")
 }
 
+func TestTheTermsSurviveRestartsUntilTheyAreLifted(t *testing.T) {
+	w := newWorld(t)
+	for i, c := range []struct {
+		given HostOptions
+		want  Offer
+	}{
+		{HostOptions{Offer: Offer{Quota: 9, AppendOnly: true}}, Offer{Quota: 9, AppendOnly: true}},
+		{HostOptions{}, Offer{Quota: 9, AppendOnly: true}},
+		{HostOptions{Offer: Offer{Quota: 7}, MayDelete: true}, Offer{Quota: 7}},
+		{HostOptions{NoQuota: true}, Offer{}},
+		{HostOptions{}, Offer{}},
+	} {
+		c.given.Dir, c.given.Relay = filepath.Join(w.dir, "new"), w.url
+		if got := must(NewHost(w.host.Machine, c.given)).Offer(); got != c.want {
+			t.Errorf("start %d offers %+v, want %+v", i+1, got, c.want)
+		}
+	}
+}
+
 func TestAHostThatIsAway(t *testing.T) {
 	w := newWorld(t)
 	laptop := w.friend("laptop")

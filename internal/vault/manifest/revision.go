@@ -65,7 +65,7 @@ type Drift struct {
 	// Since is the sequence number of the revision before it began, and Files is how many that had.
 	Since uint64 `json:"since"`
 	Files int64  `json:"files"`
-	// Lost is at least the number of those that have been rewritten or removed since.
+	// Lost is the most of those that can have been rewritten or removed since.
 	Lost int64 `json:"lost"`
 	// Suspect is set once it has grown enough that keep rules must spare that revision.
 	Suspect bool `json:"suspect,omitempty"`
