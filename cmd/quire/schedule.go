@@ -23,14 +23,14 @@ func (a *app) scheduleCommand() *cli.Command {
 		Name:      "schedule",
 		Usage:     "have the system run a job regularly",
 		ArgsUsage: "JOB",
-		Description: "Installs and starts a systemd timer, a launchd agent or a cron line for the user.\n" +
+		Description: "Installs and starts a systemd timer, a launchd agent, a cron line or a Windows task for the user.\n" +
 			"The job's keys \"every\" and \"at\" say when; the default is each day at noon.\n" +
 			"A run that was missed, or whose disk was unplugged, is made up for within a quarter of an hour.",
 		UsageText: examples("quire schedule home", "quire schedule home --with cron --print", "quire schedule home --remove"),
 		Flags: []cli.Flag{
 			switchFlag("print", "only show what would be written", &opt.print, "dry-run"),
 			switchFlag("remove", "stop running the job", &opt.remove),
-			choiceFlag("with", "use this `SCHEDULER`: systemd, launchd or cron", &opt.with, "systemd", "launchd", "cron"),
+			choiceFlag("with", "use this `SCHEDULER`: systemd, launchd, cron or schtasks", &opt.with, "systemd", "launchd", "cron", "schtasks"),
 			pathFlag("metrics-file", "", "have each run write Prometheus metrics to `FILE`", &opt.metricsFile),
 			a.configFlag(),
 		},
@@ -130,6 +130,8 @@ func (a *app) adviseOnSchedule(scheduler string, file *config.File, job config.J
 	switch scheduler {
 	case "systemd":
 		a.notef("To run it while you are logged out too: loginctl enable-linger")
+	case "schtasks":
+		a.notef("It runs while you are logged in, and makes up for a missed run when you next are.")
 	case "cron":
 		save += " --file"
 	}

@@ -1,4 +1,4 @@
-// Package schedule has the system run a job regularly, through systemd, launchd or cron.
+// Package schedule has the system run a job regularly, through systemd, launchd, cron or Task Scheduler.
 package schedule
 
 import (
@@ -123,7 +123,7 @@ type Scheduler interface {
 }
 
 // All returns every scheduler, whether or not this machine has it.
-func All() []Scheduler { return []Scheduler{systemd{}, launchd{}, cron{}} }
+func All() []Scheduler { return []Scheduler{systemd{}, launchd{}, cron{}, taskScheduler{}} }
 
 // Named returns a scheduler by name, or for "" the one that suits this machine.
 func Named(name string) (Scheduler, error) {
@@ -135,10 +135,7 @@ func Named(name string) (Scheduler, error) {
 			return scheduler, nil
 		}
 	}
-	if name == "" {
-		return nil, hint.With(fmt.Errorf("%s has none of systemd, launchd and cron", runtime.GOOS), `have Task Scheduler run "quire run JOB"`)
-	}
-	return nil, hint.With(fmt.Errorf("%q is not a scheduler", name), "one of: systemd, launchd, cron")
+	return nil, hint.With(fmt.Errorf("%q is not a scheduler", name), "one of: systemd, launchd, cron, schtasks")
 }
 
 func usual() string {
@@ -146,7 +143,7 @@ func usual() string {
 	_, noCron := exec.LookPath("crontab")
 	switch {
 	case runtime.GOOS == "windows":
-		return ""
+		return "schtasks"
 	case runtime.GOOS == "darwin":
 		return "launchd"
 	case noSystemd != nil, os.Geteuid() == 0 && noCron == nil:
