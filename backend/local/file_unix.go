@@ -4,6 +4,7 @@ package local
 
 import (
 	"errors"
+	"os"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -77,3 +78,5 @@ func removeDir(path string) error { return uninterrupted(func() error { return u
 func isFull(errno syscall.Errno) bool { return errno == unix.ENOSPC || errno == unix.EDQUOT }
 
 func isReadOnly(errno syscall.Errno) bool { return errno == unix.EROFS }
+
+func openToRead(path string) (*os.File, error) { return os.OpenFile(path, readFlags, 0) }

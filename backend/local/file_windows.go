@@ -3,18 +3,39 @@ package local
 import (
 	"errors"
 	"os"
+	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 
 	"golang.org/x/sys/windows"
 )
 
-const readFlags = os.O_RDONLY
-
 type file = *os.File
 
 func create(path string) (file, error) {
-	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, fileMode)
+	return openShared(path, windows.GENERIC_WRITE, windows.CREATE_NEW)
+}
+
+// openShared opens a file or a directory as Unix does: others may still rename or delete it.
+func openShared(path string, access, disposition uint32) (*os.File, error) {
+	// Only in this form may a path be longer than 260 characters.
+	long := `\\?\` + path
+	if strings.HasPrefix(path, `\\?\`) || strings.HasPrefix(path, `\\.\`) {
+		long = path
+	} else if strings.HasPrefix(path, `\\`) {
+		long = `\\?\UNC` + path[1:]
+	}
+	name, err := windows.UTF16PtrFromString(long)
+	if err != nil {
+		return nil, err
+	}
+	const share = windows.FILE_SHARE_READ | windows.FILE_SHARE_WRITE | windows.FILE_SHARE_DELETE
+	h, err := windows.CreateFile(name, access, share, nil, disposition, windows.FILE_FLAG_BACKUP_SEMANTICS, 0)
+	if err != nil {
+		return nil, &os.PathError{Op: "open", Path: path, Err: err}
+	}
+	return os.NewFile(uintptr(h), path), nil
 }
 
 func write(f file, data []byte, offset int64) error {
@@ -57,6 +78,21 @@ func patiently(call func() error) error {
 		}
 		time.Sleep(pause)
 	}
+}
+
+// openToRead waits out a rename that is under way.
+func openToRead(path string) (f *os.File, err error) {
+	wantDir := strings.HasSuffix(path, `\`)
+	if path = filepath.Clean(path); wantDir {
+		if info, err := os.Stat(path); err == nil && !info.IsDir() {
+			return nil, syscall.ENOTDIR
+		}
+	}
+	err = patiently(func() error {
+		f, err = openShared(path, windows.GENERIC_READ, windows.OPEN_EXISTING)
+		return err
+	})
+	return f, err
 }
 
 func rename(from, to string) error { return patiently(func() error { return os.Rename(from, to) }) }

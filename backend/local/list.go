@@ -83,7 +83,7 @@ func (s *store) walk(ctx context.Context, prefix string, visit func(string, fs.D
 
 // walkDir walks the entries of dir, which is empty or ends in '/', that begin with start.
 func (s *store) walkDir(ctx context.Context, dir, start string, visit func(string, fs.DirEntry) error) error {
-	f, err := os.OpenFile(s.path(dir), readFlags, 0)
+	f, err := openToRead(s.path(dir))
 	if absent(err) {
 		return nil
 	}

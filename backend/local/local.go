@@ -10,7 +10,6 @@ import (
 	"errors"
 	"io"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"runtime"
 	"strings"
@@ -83,7 +82,7 @@ func (s *store) Get(ctx context.Context, name string, offset, length int64) (io.
 	if offset < 0 {
 		return nil, hint.Errorf(fs.ErrInvalid, "cannot read %s from offset %d", name, offset)
 	}
-	f, err := os.OpenFile(s.path(name), readFlags, 0)
+	f, err := openToRead(s.path(name))
 	if absent(err) {
 		return nil, s.missing(name)
 	}

@@ -37,7 +37,7 @@ func (s *store) attach(create bool) (*root, error) {
 			return nil, s.explain("create", "", err)
 		}
 	}
-	f, err := os.OpenFile(s.dir, readFlags, 0)
+	f, err := openToRead(s.dir)
 	if errors.Is(err, fs.ErrNotExist) && !create {
 		return nil, nil
 	}

@@ -1,5 +1,3 @@
-//go:build unix
-
 package main
 
 import (
@@ -26,10 +24,12 @@ import (
 
 // TestMain makes "quire" in a script the real program but for a key derivation that costs nothing.
 func TestMain(m *testing.M) {
-	testscript.Main(m, map[string]func(){"quire": func() {
+	programs := standIns()
+	programs["quire"] = func() {
 		ctx := tuning.With(interruptible(), tuning.Quick())
 		os.Exit(newApp(os.Stdin, os.Stdout, os.Stderr).run(ctx, os.Args[1:]))
-	}})
+	}
+	testscript.Main(m, programs)
 }
 
 func TestScripts(t *testing.T) {
@@ -41,7 +41,7 @@ func TestScripts(t *testing.T) {
 		t.Run(layout, func(t *testing.T) {
 			t.Parallel()
 			testscript.Run(t, testscript.Params{
-				Dir:                 filepath.Join("testdata", "script"),
+				Dir:                 scriptDir(t),
 				RequireExplicitExec: true,
 				RequireUniqueNames:  true,
 				Setup: func(env *testscript.Env) error {

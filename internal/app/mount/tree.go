@@ -1,4 +1,4 @@
-//go:build linux || darwin
+//go:build (linux && !arm && !386) || darwin
 
 package mount
 

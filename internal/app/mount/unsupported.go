@@ -1,4 +1,4 @@
-//go:build !linux && !darwin
+//go:build (!linux || arm || 386) && !darwin
 
 package mount
 
@@ -12,7 +12,7 @@ import (
 
 // Check says why nothing can be mounted on this system.
 func Check(string) error {
-	return hint.With(errors.New("mounting needs FUSE, and works only on Linux and macOS"), "use quire ls, cat, restore or restore --tar")
+	return hint.With(errors.New("mounting needs FUSE, and works only on 64-bit Linux and macOS"), "use quire ls, cat, restore or restore --tar")
 }
 
 // Serve fails as Check does.

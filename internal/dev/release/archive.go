@@ -37,6 +37,9 @@ func (r release) pack(goos, goarch string, executable, notices []byte) ([]member
 	if err != nil || goos != "linux" {
 		return files, err
 	}
+	if goarch == "arm" {
+		goarch = "armhf" // Debian's name for it.
+	}
 	deb, err := r.debian(goarch, executable, notices)
 	return append(files, member{path: fmt.Sprintf("quire_%s_%s.deb", r.version, goarch), data: deb}), err
 }

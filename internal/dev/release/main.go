@@ -28,7 +28,7 @@ var versionShape = regexp.MustCompile(`^\d+\.\d+\.\d+(-[0-9A-Za-z.]+)?$`)
 
 func main() {
 	out := flag.String("out", "dist", "the `directory` to write to")
-	targets := flag.String("targets", "linux/amd64,linux/arm64,darwin/amd64,darwin/arm64,windows/amd64,windows/arm64", "the `platforms` to build for")
+	targets := flag.String("targets", "linux/amd64,linux/arm64,linux/arm,freebsd/amd64,freebsd/arm64,darwin/amd64,darwin/arm64,windows/amd64,windows/arm64", "the `platforms` to build for")
 	flag.Parse()
 	version := strings.TrimPrefix(flag.Arg(0), "v")
 	if flag.NArg() != 1 || !versionShape.MatchString(version) {
@@ -86,10 +86,11 @@ func commitDate() time.Time {
 }
 
 // goCommand builds as a release is built, so that every call shares one set of compiled packages.
+// ARMv6 takes in every Raspberry Pi.
 func (r release) goCommand(env []string, verb string, args ...string) ([]byte, error) {
 	flags := []string{verb, "-trimpath", "-buildvcs=false", "-ldflags=-s -w -X main.stampedVersion=" + r.version}
 	command := exec.Command("go", append(flags, args...)...)
-	command.Env, command.Stderr = slices.Concat(os.Environ(), []string{"CGO_ENABLED=0"}, env), os.Stderr
+	command.Env, command.Stderr = slices.Concat(os.Environ(), []string{"CGO_ENABLED=0", "GOARM=6"}, env), os.Stderr
 	out, err := command.Output()
 	if err != nil {
 		return nil, fmt.Errorf("go %s: %w", verb, err)

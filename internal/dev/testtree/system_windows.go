@@ -18,3 +18,6 @@ func makeSpecial(string, bool, bool, uint32) error { return errors.ErrUnsupporte
 
 // SetMtime sets the time of path.
 func SetMtime(path string, t time.Time) error { return os.Chtimes(path, t, t) }
+
+// Unprivileged fails: no mode keeps a file from being read here.
+func Unprivileged(string) (here bool, err error) { return false, errors.ErrUnsupported }

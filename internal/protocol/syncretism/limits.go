@@ -1,6 +1,9 @@
 package syncretism
 
-import "time"
+import (
+	"math"
+	"time"
+)
 
 const (
 	// maxPath bounds a path on the wire, as PATH_MAX does on Linux.
@@ -30,6 +33,6 @@ func defaultLimits() *limits {
 		progress:  2 * time.Minute,
 		hashing:   6 * time.Hour,
 		fresh:     30 * time.Second,
-		list:      2 << 30,
+		list:      min(2<<30, math.MaxInt),
 	}
 }

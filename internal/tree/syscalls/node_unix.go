@@ -3,6 +3,8 @@
 package syscalls
 
 import (
+	"math"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -46,7 +48,17 @@ func (n Node) Chmod(mode uint32) error {
 
 // SetMtime sets the modification time. A file system clamps one that it cannot store.
 func (n Node) SetMtime(t manifest.Time) error {
-	return retry(func() error { return setMtime(n, unix.Timespec{Sec: t.Sec, Nsec: int64(t.Nsec)}) })
+	var mtime unix.Timespec
+	clamp(&mtime.Sec, t.Sec)
+	clamp(&mtime.Nsec, int64(t.Nsec))
+	return retry(func() error { return setMtime(n, mtime) })
+}
+
+// clamp sets a field that has 32 bits on some processors.
+func clamp[T int32 | int64](field *T, value int64) {
+	if *field = T(value); int64(*field) != value {
+		*field = T(min(max(value, math.MinInt32), math.MaxInt32))
+	}
 }
 
 func (n Node) withXattrs(use func(xattrs) error) error {

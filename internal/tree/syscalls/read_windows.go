@@ -1,15 +1,19 @@
 package syscalls
 
 import (
+	"cmp"
+	"errors"
 	"io"
 	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/windows"
 
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
@@ -73,8 +77,17 @@ func (d Dir) OpenDir(path string) (Dir, error) { return d.Reach(path) }
 // Close releases the directory.
 func (Dir) Close() {}
 
-// handle opens name itself, not what it links to, and locks no other program out.
+// handle opens name itself, not what it links to or stands for.
 func (d Dir) handle(name string, access uint32) (windows.Handle, error) {
+	flags := uint32(windows.FILE_FLAG_OPEN_NO_RECALL)
+	if name != "." {
+		flags |= windows.FILE_FLAG_OPEN_REPARSE_POINT
+	}
+	return d.open(name, access, flags)
+}
+
+// open locks no other program out, not even from renaming or deleting the file.
+func (d Dir) open(name string, access, flags uint32) (windows.Handle, error) {
 	if strings.ContainsAny(name, `\:`) {
 		return 0, windows.ERROR_INVALID_NAME
 	}
@@ -82,12 +95,8 @@ func (d Dir) handle(name string, access uint32) (windows.Handle, error) {
 	if err != nil {
 		return 0, err
 	}
-	flags := uint32(windows.FILE_FLAG_BACKUP_SEMANTICS)
-	if name != "." {
-		flags |= windows.FILE_FLAG_OPEN_REPARSE_POINT
-	}
 	const share = windows.FILE_SHARE_READ | windows.FILE_SHARE_WRITE | windows.FILE_SHARE_DELETE
-	return windows.CreateFile(path, access, share, nil, windows.OPEN_EXISTING, flags, 0)
+	return windows.CreateFile(path, access, share, nil, windows.OPEN_EXISTING, flags|windows.FILE_FLAG_BACKUP_SEMANTICS, 0)
 }
 
 func (d Dir) openFile(path string) (_ File, err error) {
@@ -97,16 +106,43 @@ func (d Dir) openFile(path string) (_ File, err error) {
 			return File{}, err
 		}
 	}
-	st, err := d.Lstat(name)
+	err = d.Node(name).with(0, func(h windows.Handle, info basicInfo) error {
+		st, err := statHandle(h)
+		if err == nil && st.Kind != manifest.File {
+			return ErrNotFile
+		}
+		return cmp.Or(err, checkPresent(info.attributes))
+	})
 	if err != nil {
 		return File{}, err
 	}
-	if st.Kind != manifest.File {
-		return File{}, ErrNotFile
-	}
 	// Deduplicated and cloud files are reparse points that must be followed to give their contents.
-	file, err := os.Open(d.join(name))
-	return File{file}, bare(err)
+	h, err := d.open(name, windows.GENERIC_READ, windows.FILE_FLAG_SEQUENTIAL_SCAN)
+	// A virus scanner, or a program that is saving, lets go at once.
+	for wait := 10 * time.Millisecond; errors.Is(err, windows.ERROR_SHARING_VIOLATION) && wait < 500*time.Millisecond; wait *= 2 {
+		time.Sleep(wait)
+		h, err = d.open(name, windows.GENERIC_READ, windows.FILE_FLAG_SEQUENTIAL_SCAN)
+	}
+	if err != nil {
+		return File{}, inUse(err)
+	}
+	return File{os.NewFile(uintptr(h), d.join(name))}, nil
+}
+
+// checkPresent refuses a file whose contents would have to be downloaded.
+func checkPresent(attributes uint32) error {
+	if attributes&(windows.FILE_ATTRIBUTE_OFFLINE|windows.FILE_ATTRIBUTE_RECALL_ON_OPEN|windows.FILE_ATTRIBUTE_RECALL_ON_DATA_ACCESS) != 0 {
+		return ErrPlaceholder
+	}
+	return nil
+}
+
+// inUse gives plain words to the errors that another program's lock causes.
+func inUse(err error) error {
+	if errors.Is(err, windows.ERROR_SHARING_VIOLATION) || errors.Is(err, windows.ERROR_LOCK_VIOLATION) {
+		return hint.Errorf(err, "another program has it open and locked")
+	}
+	return err
 }
 
 // Lstat describes name.
@@ -199,7 +235,7 @@ func (f File) Stat() (Stat, error) { return statHandle(windows.Handle(f.file.Fd(
 // Read implements io.Reader.
 func (f File) Read(p []byte) (int, error) {
 	n, err := f.file.Read(p)
-	return n, bare(err)
+	return n, inUse(bare(err))
 }
 
 // Rewind makes the next Read start at the beginning.

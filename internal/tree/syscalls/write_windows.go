@@ -2,6 +2,7 @@ package syscalls
 
 import (
 	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"unsafe"
@@ -35,9 +36,21 @@ func (d Dir) Create(name string, _ uint32) (File, error) {
 // Mkdir makes a directory.
 func (d Dir) Mkdir(name string, _ uint32) error { return bare(os.Mkdir(d.join(name), 0o700)) }
 
-// Symlink makes a symlink: a directory link if the target is a directory by now.
+// Symlink makes a symlink: a directory link if the target is a directory by now. For a user
+// who may not, it makes a junction if that can lead to the target.
 func (d Dir) Symlink(name, target string) error {
-	return bare(os.Symlink(filepath.FromSlash(target), d.join(name)))
+	target = filepath.FromSlash(target)
+	err := bare(os.Symlink(target, d.join(name)))
+	if errors.Is(err, windows.ERROR_PRIVILEGE_NOT_HELD) && suitsJunction(target) {
+		return d.junction(name, target)
+	}
+	if err == nil {
+		// Wine reports success and makes nothing.
+		if _, err = d.Lstat(name); errors.Is(err, fs.ErrNotExist) {
+			return errors.New("this system makes no symlinks")
+		}
+	}
+	return err
 }
 
 // Mknod always fails.
@@ -70,7 +83,7 @@ func (d Dir) Replace(old, name string) error {
 	if errors.Is(err, windows.ERROR_ACCESS_DENIED) && d.Remove(name) == nil {
 		return d.RenameNew(old, name)
 	}
-	return bare(err)
+	return inUse(bare(err))
 }
 
 // Remove removes anything but a directory.
@@ -128,13 +141,13 @@ func (n Node) Stat() (Stat, error) {
 	return n.dir.Lstat(n.name)
 }
 
-// change sets the fields that edit gives a value other than zero.
-func (n Node) change(edit func(old basicInfo) basicInfo) (err error) {
+// with gives use a handle of the node, with at least the given access, and what it says now.
+func (n Node) with(access uint32, use func(windows.Handle, basicInfo) error) (err error) {
 	var h windows.Handle
 	if n.file != nil {
 		h = windows.Handle(n.file.Fd())
 	} else {
-		if h, err = n.dir.handle(n.name, windows.FILE_READ_ATTRIBUTES|windows.FILE_WRITE_ATTRIBUTES); err != nil {
+		if h, err = n.dir.handle(n.name, windows.FILE_READ_ATTRIBUTES|access); err != nil {
 			return err
 		}
 		defer func() { _ = windows.CloseHandle(h) }()
@@ -143,8 +156,15 @@ func (n Node) change(edit func(old basicInfo) basicInfo) (err error) {
 	if err != nil {
 		return err
 	}
-	info = edit(info)
-	return windows.SetFileInformationByHandle(h, windows.FileBasicInfo, (*byte)(unsafe.Pointer(&info)), uint32(unsafe.Sizeof(info)))
+	return use(h, info)
+}
+
+// change sets the fields that edit gives a value other than zero.
+func (n Node) change(edit func(old basicInfo) basicInfo) error {
+	return n.with(windows.FILE_WRITE_ATTRIBUTES, func(h windows.Handle, info basicInfo) error {
+		info = edit(info)
+		return windows.SetFileInformationByHandle(h, windows.FileBasicInfo, (*byte)(unsafe.Pointer(&info)), uint32(unsafe.Sizeof(info)))
+	})
 }
 
 // Chmod makes a file read-only if its owner may not write it. No other bit has a meaning here.
@@ -170,12 +190,3 @@ func (n Node) SetMtime(t manifest.Time) error {
 
 // Chown always fails: owners here are not numbers.
 func (Node) Chown(_, _ uint32) error { return errors.ErrUnsupported }
-
-// Xattrs returns nothing: access lists and alternate data streams are not read.
-func (Node) Xattrs() ([]manifest.Xattr, error) { return nil, nil }
-
-// SetXattr always fails.
-func (Node) SetXattr(manifest.Xattr) error { return errors.ErrUnsupported }
-
-// RemoveXattr always fails.
-func (Node) RemoveXattr(string) error { return errors.ErrUnsupported }

@@ -5,8 +5,6 @@ package syscalls
 import (
 	"errors"
 	"fmt"
-	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -34,24 +32,6 @@ func sized(call func(buf []byte) (int, error)) (string, error) {
 			return string(buf[:n]), nil
 		}
 	}
-}
-
-func (x xattrs) names() ([]string, error) {
-	list, err := sized(func(buf []byte) (int, error) {
-		if x.path == "" {
-			return unix.Flistxattr(x.fd, buf)
-		}
-		return unix.Llistxattr(x.path, buf)
-	})
-	if errors.Is(err, errors.ErrUnsupported) {
-		return nil, nil
-	}
-	if list == "" {
-		return nil, err
-	}
-	names := strings.Split(strings.TrimSuffix(list, "\x00"), "\x00")
-	slices.Sort(names)
-	return names, nil
 }
 
 func (x xattrs) read() ([]manifest.Xattr, error) {

@@ -8,8 +8,9 @@ import (
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
-// SymlinkModes says whether a symlink has permission bits of its own.
-const SymlinkModes = true
+const openLinkItself = unix.O_SYMLINK
+
+func openBelow(dir int, path string, flags int) (int, error) { return openStepwise(dir, path, flags) }
 
 // RenameNew renames old to name, or fails with fs.ErrExist if name is taken. Where the file
 // system cannot do both in one step, it fails with errors.ErrUnsupported.
@@ -24,27 +25,6 @@ func (d Dir) Mknod(name string, kind manifest.Kind, major, minor uint32) error {
 		return unix.Mkfifo(d.path+"/"+name, 0o600)
 	}
 	return unix.Mknod(d.path+"/"+name, typeBits(kind)|0o600, int(unix.Mkdev(major, minor)))
-}
-
-func chmodNoFollow(d Dir, name string, mode uint32) error {
-	return unix.Fchmodat(d.fd, name, mode, unix.AT_SYMLINK_NOFOLLOW)
-}
-
-func setMtime(n Node, mtime unix.Timespec) error {
-	const omit = -2 // UTIME_OMIT
-	return unix.UtimesNanoAt(n.dir.fd, n.name, []unix.Timespec{{Nsec: omit}, mtime}, unix.AT_SYMLINK_NOFOLLOW)
-}
-
-// Created returns the metadata of f, which is open for writing as name in d.
-// It goes by name, since no call on a descriptor sets a time in nanoseconds.
-func (d Dir) Created(_ File, name string) Node { return d.Node(name) }
-
-// StartFlush does nothing here.
-func (File) StartFlush(_, _ int64) {}
-
-// Finish hands a written file to the drive and closes it. It is on disk after the next Dir.Flush.
-func (f File) Finish() error {
-	return errors.Join(retry(func() error { return unix.Fsync(f.fd) }), f.Close())
 }
 
 // Flush writes out the directories, and empties the cache of d's drive.

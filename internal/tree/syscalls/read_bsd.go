@@ -1,3 +1,5 @@
+//go:build darwin || freebsd
+
 package syscalls
 
 import (
@@ -14,8 +16,6 @@ const (
 	noAtime    = 0
 	errNoXattr = unix.ENOATTR
 )
-
-func openBelow(dir int, path string, flags int) (int, error) { return openStepwise(dir, path, flags) }
 
 func birthOf(raw *unix.Stat_t) manifest.Time { return timeOf(raw.Btim) }
 
@@ -38,7 +38,7 @@ func (d Dir) withXattrs(name string, use func(xattrs) error) error {
 	if !errors.Is(err, unix.ENAMETOOLONG) {
 		return err
 	}
-	fd, err := openat(d.fd, name, unix.O_RDONLY|unix.O_SYMLINK|unix.O_NONBLOCK, 0)
+	fd, err := openat(d.fd, name, unix.O_RDONLY|openLinkItself|unix.O_NONBLOCK, 0)
 	if err != nil {
 		return err
 	}
