@@ -7,7 +7,12 @@ import (
 	"io/fs"
 	"strings"
 
+	"golang.org/x/sync/semaphore"
+
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/base/varint"
+	"github.com/quire-backup/quire/internal/tree/syscalls"
 	"github.com/quire-backup/quire/internal/vault/cache"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
@@ -21,6 +26,8 @@ type collector struct {
 	stampsFile string
 	complete   bool
 	lastUnread string
+	// placeholders counts the files that reading would have downloaded.
+	placeholders int
 	// links has the entry of the first name of each node that has several.
 	links *shelf
 }
@@ -48,7 +55,7 @@ func (c *collector) close() {
 	}
 }
 
-func (c *collector) run(ctx context.Context, batches <-chan *batch) error {
+func (c *collector) run(ctx context.Context, batches <-chan *batch, room *semaphore.Weighted) error {
 	for b := range batches {
 		select {
 		case <-b.ready:
@@ -63,6 +70,11 @@ func (c *collector) run(ctx context.Context, batches <-chan *batch) error {
 		if err := c.saved.add(ctx, b); err != nil {
 			return err
 		}
+		room.Release(int64(len(b.tasks)))
+	}
+	if c.placeholders > 0 {
+		c.Warn(hint.With(fmt.Errorf("%s: %s in the cloud only, and not downloaded; any version from an earlier backup is kept", c.Folder, human.Count(c.placeholders, "file")),
+			`to back them up, mark their folder "Always keep on this device"`))
 	}
 	return nil
 }
@@ -80,6 +92,9 @@ func (c *collector) collect(ctx context.Context, t *task) error {
 		return c.carry(ctx, t.old)
 	case t.step == leaveOut:
 		return errors.Join(c.skip(ctx, t.item.Path, manifest.LeftOut, t.item.Err), c.put(ctx, t.old, nil))
+	case errors.Is(t.err, syscalls.ErrPlaceholder):
+		c.placeholders++
+		return errors.Join(c.skip(ctx, t.item.Path, manifest.LeftOut, t.err), c.carry(ctx, t.old))
 	case errors.Is(t.err, fs.ErrNotExist) && t.item.Kind != manifest.Directory && t.item.Err == nil:
 		c.Warn(fmt.Errorf("%s was deleted or moved during the backup", manifest.Join(c.Folder, t.item.Path)))
 		return c.put(ctx, t.old, nil)

@@ -6,6 +6,7 @@ import (
 	"runtime"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/tree/scan"
@@ -116,7 +117,13 @@ type batch struct {
 // Run captures source.
 func (p *pipeline) Run(ctx context.Context, source *scan.Source) (findings, error) {
 	workers := min(max(runtime.GOMAXPROCS(0), 2), 8)
+	// The batches on their way are bounded by their entries. Where each waits for the store's
+	// answer, many small ones must be let through to keep a distant store busy.
 	work, ordered := make(chan *batch), make(chan *batch, 2*workers+2)
+	room := semaphore.NewWeighted(int64(cap(ordered)+2) * batchTasks)
+	if !p.Deduplicates {
+		ordered = make(chan *batch, 128)
+	}
 	saved := p.startCheckpoints(ctx)
 	c := p.newCollector(saved)
 	defer c.close()
@@ -126,6 +133,9 @@ func (p *pipeline) Run(ctx context.Context, source *scan.Source) (findings, erro
 		defer close(work)
 		defer close(ordered)
 		return p.merge(running, source, func(b *batch) error {
+			if room.Acquire(running, int64(len(b.tasks))) != nil {
+				return context.Cause(running)
+			}
 			if b.reads == 0 {
 				close(b.ready)
 			} else if err := send(running, work, b); err != nil {
@@ -137,7 +147,7 @@ func (p *pipeline) Run(ctx context.Context, source *scan.Source) (findings, erro
 	for range workers {
 		group.Go(func() error { return p.work(running, work) })
 	}
-	group.Go(func() error { return c.run(running, ordered) })
+	group.Go(func() error { return c.run(running, ordered, room) })
 	err := group.Wait()
 	c.complete = err == nil
 	if failure := saved.finish(err != nil); err == nil {

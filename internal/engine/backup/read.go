@@ -36,23 +36,9 @@ func fromSource(err error) error {
 	return sourceError{err}
 }
 
-func (p *pipeline) work(ctx context.Context, batches <-chan *batch) error {
-	for b := range batches {
-		err := p.examineAll(ctx, b)
-		if b.contents != nil {
-			err = cmp.Or(err, b.contents.Finish())
-		}
-		if err != nil {
-			return err
-		}
-		close(b.ready)
-	}
-	return nil
-}
-
 func (p *pipeline) examineAll(ctx context.Context, b *batch) error {
 	if p.Contents != nil {
-		b.contents = p.Contents.NewBatch()
+		b.contents = p.newBatch(false)
 	}
 	for i := range b.tasks {
 		t := &b.tasks[i]
@@ -64,11 +50,8 @@ func (p *pipeline) examineAll(ctx context.Context, b *batch) error {
 		}
 		r := reading{pipeline: p, task: t, ctx: ctx, contents: b.contents}
 		size := t.item.Size
-		err := r.examine()
-		p.Counters.Bytes.Add(size - r.counted)
-		if source, ok := errors.AsType[sourceError](err); ok {
-			t.err = source.error
-		} else if err != nil {
+		err := r.run()
+		if p.Counters.Bytes.Add(size - r.counted); err != nil {
 			return err
 		}
 		t.step = done
@@ -92,6 +75,16 @@ type reading struct {
 	unstable bool
 	// counted is how much of the file the progress already shows.
 	counted int64
+}
+
+// run examines the item, and returns only a failure that ends the job.
+func (r *reading) run() error {
+	err := r.examine()
+	if source, ok := errors.AsType[sourceError](err); ok {
+		r.err = source.error
+		return nil
+	}
+	return err
 }
 
 func (r *reading) examine() (err error) {

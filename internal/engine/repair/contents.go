@@ -148,7 +148,7 @@ func (g *healing) heal(sum [32]byte, read func(io.Writer) error) error {
 			return err
 		}
 		if object := e.Content.Object; object.Size != 0 {
-			object.Path = e.Path
+			object.Path = cmp.Or(object.Path, e.Path)
 			g.replaced[g.hold.Job.Health.Replaced.Resolve(manifest.Behind(casualty).Entry.Content.Object).Salt] = object
 		}
 		g.healed, g.wanted[sum] = append(g.healed, casualty.Path), g.wanted[sum][1:]

@@ -99,6 +99,22 @@ type Fetched interface {
 	Close()
 }
 
+// Forgiving is a Batch that gives each file an object of its own, and so can do without one.
+type Forgiving interface {
+	Batch
+	// Forgive, called before anything is added, lets the job go on past an object that the
+	// store will not take. Again says that these files are having their second try.
+	Forgive(again bool)
+	// Rejected has, once Sent has returned, the entries that were not stored.
+	Rejected() map[*manifest.Entry]Rejection
+}
+
+// Rejection is why a file was not stored, and whether a second try might do better.
+type Rejection struct {
+	Err   error
+	Again bool
+}
+
 // Reader fetches the files of one folder.
 type Reader interface {
 	Fetcher

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/quire-backup/quire/backend"
@@ -43,6 +44,11 @@ func (u *Uploader) Wait() error {
 // Upload is one object being written. It belongs to one goroutine.
 type Upload struct {
 	*Uploader
+	// Outcome, if set before Start, is told how the object fared. If it returns true of
+	// a failure, that is this object's alone: it is dropped, and the uploader goes on.
+	Outcome func(error) (excused bool)
+	excused atomic.Bool
+
 	name string
 	opt  backend.PutOptions
 	// left is how many bytes have no buffer yet.
@@ -62,9 +68,24 @@ func (u *Uploader) Start(o *Upload, name string, size int64, opt backend.PutOpti
 		return err
 	}
 	if o.parts, err = u.backend.Begin(u.ctx, name, size, opt); err != nil {
+		if o.parts = nil; o.excuse(err) {
+			return ErrExcused
+		}
 		return cmp.Or(context.Cause(u.ctx), err)
 	}
 	return nil
+}
+
+// ErrExcused ends the writing of an object whose failure its Outcome has excused.
+var ErrExcused = errors.New("the object was dropped")
+
+// excuse reports whether the object is to be dropped with no harm to the others.
+func (o *Upload) excuse(err error) bool {
+	if o.Outcome != nil && o.ctx.Err() == nil && o.Outcome(err) {
+		o.excused.Store(true)
+		return true
+	}
+	return false
 }
 
 // AvailableBuffer lets a writer build its next bytes where they will stay.
@@ -90,6 +111,9 @@ func (o *Upload) Write(p []byte) (int, error) {
 func (o *Upload) turn() error {
 	if o.left == 0 {
 		return fmt.Errorf("%s is longer than was declared", o.name)
+	}
+	if o.excused.Load() {
+		return ErrExcused
 	}
 	size := o.left
 	if o.parts != nil {
@@ -120,7 +144,9 @@ func (o *Upload) send(group *inflight.Group) error {
 		} else {
 			err = o.backend.Put(o.ctx, o.name, data, o.opt)
 		}
-		if err != nil {
+		if (err != nil || o.parts == nil) && o.excuse(err) {
+			err = nil
+		} else if err != nil {
 			o.fail(err)
 		}
 		o.limiter.Release(len(data))
@@ -164,8 +190,12 @@ func (o *Upload) Finish(done *inflight.Group) error {
 	done.Go(func() error {
 		defer o.running.Done()
 		err := o.sent.Wait()
-		if err == nil {
+		if err == nil && !o.excused.Load() {
 			err = o.parts.Commit(o.ctx)
+			o.excuse(err)
+		}
+		if o.excused.Load() {
+			return o.Abort()
 		}
 		if err != nil {
 			o.fail(err)

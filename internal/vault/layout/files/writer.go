@@ -3,7 +3,9 @@ package files
 import (
 	"cmp"
 	"context"
+	"errors"
 	"io"
+	"sync"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
@@ -18,11 +20,15 @@ type writer struct {
 	ctx     context.Context
 	opt     layout.WriteOptions
 	uploads *objectio.Uploader
+	// fits is the most elements in a name that the store has taken, and tooLong the fewest
+	// in one that it has not, or 0.
+	mu            sync.Mutex
+	fits, tooLong int
 }
 
 // NewWriter implements layout.Layout.
 func (l *Layout) NewWriter(ctx context.Context, opt layout.WriteOptions) layout.Writer {
-	return &writer{l, ctx, opt, objectio.NewUploader(ctx, l.Backend, l.Limiter)}
+	return &writer{Layout: l, ctx: ctx, opt: opt, uploads: objectio.NewUploader(ctx, l.Backend, l.Limiter)}
 }
 
 func (w *writer) NewBatch() layout.Batch { return &batch{writer: w} }
@@ -32,6 +38,9 @@ func (w *writer) Wait() error            { return w.uploads.Wait() }
 type batch struct {
 	*writer
 	sent inflight.Group
+	// rejected is nil unless the batch forgives. The writer's lock guards it.
+	rejected map[*manifest.Entry]layout.Rejection
+	again    bool
 }
 
 func (b *batch) Finish() error { return nil }
@@ -58,7 +67,9 @@ func (b *batch) store(e *manifest.Entry, write func(sealer io.Writer) error) err
 	if _, err := b.opt.Lease(b.ctx); err != nil {
 		return err
 	}
-	path, object := manifest.Join(b.opt.Folder, e.Path), new(objectio.Upload)
+	own, size := manifest.Join(b.opt.Folder, e.Path), e.Size
+	path := b.pathFor(own, e)
+	object := &objectio.Upload{Outcome: func(err error) bool { return b.outcome(e, own, path, size, err) }}
 	sealer, err := crypt.NewWriter(object, b.Ring, crypt.Label{
 		Path: path, Size: e.Size, Mode: e.Mode,
 		Mtime: [2]int64{e.Mtime.Sec, int64(e.Mtime.Nsec)}, Stored: b.Tuning.Now().Unix(),
@@ -67,15 +78,24 @@ func (b *batch) store(e *manifest.Entry, write func(sealer io.Writer) error) err
 		return err
 	}
 	opt := backend.PutOptions{Contents: true, Metadata: sealer.Metadata()}
-	if err := b.uploads.Start(object, b.namer.Object(path, sealer.Salt()), sealer.Size(), opt); err != nil {
+	if err := b.uploads.Start(object, b.namer.Object(path, sealer.Salt()), sealer.Size(), opt); errors.Is(err, objectio.ErrExcused) {
+		return nil
+	} else if err != nil {
 		return err
 	}
 	if err = write(sealer); err == nil {
 		err = sealer.Finish(e.SHA256)
 	}
+	if errors.Is(err, objectio.ErrExcused) {
+		e.Size = size
+		return object.Abort()
+	}
 	if err != nil {
 		return cmp.Or(object.Abort(), err)
 	}
 	e.Content = manifest.Content{Object: manifest.Object{Salt: sealer.Salt(), Size: sealer.Size()}}
+	if path != own {
+		e.Content.Object.Path = path
+	}
 	return object.Finish(&b.sent)
 }
