@@ -73,8 +73,8 @@ func (a *app) root() *cli.Command {
 			"Contents and names are sealed under a passphrase. A lost passphrase cannot be recovered.",
 		UsageText: examples("quire backup ~/photos /mnt/usb/vault", "quire restore /mnt/usb/vault photos --to ~/recovered"),
 		Subcommands: slices.Concat(
-			category("Backing up", a.initCommand(), a.backupCommand(), a.statusCommand(), a.runCommand(), a.scheduleCommand()),
-			category("Getting files back", a.restoreCommand(), a.lsCommand(), a.catCommand(), a.mountCommand(), a.findCommand(), a.logCommand(), a.diffCommand()),
+			category("Backing up", a.setupCommand(), a.initCommand(), a.backupCommand(), a.statusCommand(), a.runCommand(), a.scheduleCommand()),
+			category("Getting files back", a.uiCommand(), a.restoreCommand(), a.lsCommand(), a.catCommand(), a.mountCommand(), a.findCommand(), a.logCommand(), a.diffCommand()),
 			category("Upkeep", a.doctorCommand(), a.duCommand(), a.forgetCommand(), a.pinCommand(), a.unpinCommand(), a.pruneCommand(), a.verifyCommand(), a.repairCommand(), a.recoverCommand(), a.copyCommand()),
 			category("Passphrases and keys", a.passwdCommand(), a.keyCommand(), a.rekeyCommand()),
 			category("Other machines", slices.Concat(a.peerCommands(), []*cli.Command{serve}, a.syncretismCommands(), a.v3Commands())...),
@@ -140,7 +140,9 @@ func (a *app) dispatch(ctx context.Context, args []string) error {
 		return err
 	}
 	if call.help {
-		a.printHelp(call.command)
+		if a.printHelp(call.command); len(args) == 0 {
+			a.suggestSetup()
+		}
 		return nil
 	}
 	// The library sees only the one command, with its flags first, which is all that it can parse.

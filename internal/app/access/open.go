@@ -55,7 +55,7 @@ func (s *Session) WithVault(ctx context.Context, text string, open Opener, use f
 		}
 		opt.AskPassphrase = func(id string) (_ string, err error) {
 			if id == "" {
-				return s.firstPassphrase(ctx, t)
+				return s.FirstPassphrase(ctx, t)
 			}
 			v.Passphrase, err = s.findPassphrase(ctx, t, id)
 			return v.Passphrase.Text, err

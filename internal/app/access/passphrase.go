@@ -111,9 +111,17 @@ func (p Passphrase) explainWrong(err error) error {
 	return hint.With(err, "it came from %s", p.Origin)
 }
 
-// firstPassphrase is for a vault that is being made. The usual sources count, so that one
+// ErrNotSettled is a new passphrase that the person did not repeat or confirm.
+var ErrNotSettled = errors.New("no passphrase was settled on")
+
+// StatesPassphrase reports whether FirstPassphrase has a source other than the prompt.
+func (s *Session) StatesPassphrase(t *Target) bool {
+	return s.NewPassphraseFile+t.PassphraseFile+t.PassphraseCommand+t.Env["QUIRE_PASSPHRASE"]+os.Getenv("QUIRE_PASSPHRASE")+os.Getenv("QUIRE_NEW_PASSPHRASE") != ""
+}
+
+// FirstPassphrase is for a vault that is being made. The usual sources count, so that one
 // command line serves for the first backup and all later ones.
-func (s *Session) firstPassphrase(ctx context.Context, t *Target) (string, error) {
+func (s *Session) FirstPassphrase(ctx context.Context, t *Target) (string, error) {
 	if s.NewPassphraseFile == "" {
 		if p, err := s.statedPassphrase(ctx, t); err != nil || p.Text != "" {
 			s.warnOfNew(p.Text)
@@ -166,7 +174,7 @@ func (s *Session) askNewPassphrase(ctx context.Context) (string, error) {
 	case err != nil:
 		return "", err
 	case again != text:
-		return "", errors.New("the two passphrases differ; nothing was changed")
+		return "", hint.Errorf(ErrNotSettled, "the two passphrases differ; nothing was changed")
 	}
 	return secret.FromText(text, "the passphrase")
 }
@@ -176,7 +184,7 @@ func (s *Session) offerPassphrase(ctx context.Context) (string, error) {
 	text := secret.Generate()
 	kept, err := s.Confirm(ctx, "Your passphrase is  "+text+"  Have you written it down?")
 	if err == nil && !kept {
-		err = errors.New("the passphrase was not confirmed; nothing was changed")
+		err = hint.Errorf(ErrNotSettled, "the passphrase was not confirmed; nothing was changed")
 	}
 	return text, err
 }

@@ -19,6 +19,8 @@ type Session struct {
 	User
 	// ConfigPath is "" for the usual file.
 	ConfigPath, NewPassphraseFile string
+	// File, if set, stands in for the configuration file.
+	File *config.File
 	// Given has what the flags say, which wins over the configuration.
 	Given          config.Vault
 	AcceptRollback bool
@@ -76,6 +78,9 @@ func (u User) Confirm(ctx context.Context, question string) (bool, error) {
 
 // Config reads the configuration file.
 func (s *Session) Config() (*config.File, error) {
+	if s.File != nil {
+		return s.File, nil
+	}
 	path, err := config.Path(s.ConfigPath)
 	if err != nil {
 		return nil, err

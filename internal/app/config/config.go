@@ -143,6 +143,10 @@ func Load(path string) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
+	return parse(path, text)
+}
+
+func parse(path, text string) (*File, error) {
 	d, tables, err := newDecoder(path, text)
 	if err != nil {
 		return nil, err

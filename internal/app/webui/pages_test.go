@@ -192,6 +192,19 @@ func TestBackUpNowForgetsNothingAndCanBeStopped(t *testing.T) {
 	s.shows(s.finishes(started), "It was stopped")
 }
 
+func TestAPinThatWaitsIsShown(t *testing.T) {
+	s := newSite(t, "packs", "")
+	var ids []string
+	for _, text := range []string{"plain", "ransom"} {
+		for i := range 30 {
+			s.write(fmt.Sprint("docs/", i), text)
+		}
+		ids = append(ids, s.backup())
+	}
+	s.serve(Options{Vault: "@usb"})
+	s.shows("./", "need a look", "quire unpin @usb "+ids[0], "from="+ids[0])
+}
+
 func TestTilesFillThePictureInProportion(t *testing.T) {
 	var parts []part
 	for _, percent := range []float64{50, 20, 15, 8, 4, 2, 1, 0} {

@@ -48,7 +48,7 @@ func (p place) To(path string) place { return place{p.Vault, path, p.At} }
 func (p place) Latest() place { return place{Vault: p.Vault, Path: p.Path} }
 
 // Then is the same path in a revision.
-func (p place) Then(rev *sync.Revision) place { return place{p.Vault, p.Path, rev.ID} }
+func (p place) Then(rev sync.Revision) place { return place{p.Vault, p.Path, rev.ID} }
 
 // Name is the path's last element.
 func (p place) Name() string { return p.Path[strings.LastIndexByte(p.Path, '/')+1:] }

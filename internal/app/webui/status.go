@@ -44,6 +44,9 @@ type vaultCard struct {
 	Name, Where string
 	Top         place
 	Charts      []chart
+	// Pins wait for an answer, and Argument is the vault in the command that gives it.
+	Pins     []sync.Pin
+	Argument string
 	// Err is why it cannot be shown in full. Locked and Slow are two reasons that are no fault.
 	Err          error
 	Locked, Slow bool
@@ -66,7 +69,7 @@ func (s *server) status(r *request) (err error) {
 	}
 	for _, card := range page.Vaults {
 		// A disk that is unplugged matters once its job is overdue.
-		if card.Err != nil && !card.Locked && !card.Slow && !errors.Is(card.Err, sync.ErrNoVault) {
+		if len(card.Pins) > 0 || card.Err != nil && !card.Locked && !card.Slow && !errors.Is(card.Err, sync.ErrNoVault) {
 			page.Concerns++
 		}
 	}
@@ -113,7 +116,9 @@ func (s *server) vaultCard(ctx context.Context, v *vault) vaultCard {
 	card.Err = s.withView(ctx, v, func(open *access.Vault, view *sync.View) error {
 		log, err := view.Log(ctx, "", "")
 		card.Charts = chartsOf(log)
-		return cmp.Or(err, open.KeyFault())
+		pins, pinsErr := view.Pins(ctx)
+		card.Pins, card.Argument = slices.DeleteFunc(pins, func(p sync.Pin) bool { return !p.Automatic }), open.Target.Argument()
+		return cmp.Or(err, pinsErr, open.KeyFault())
 	})
 	card.Locked, card.Slow = isLocked(card.Err), card.Err != nil && ctx.Err() != nil
 	return card

@@ -1,0 +1,157 @@
+package main
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/quire-backup/quire/internal/app/outcome"
+	"github.com/quire-backup/quire/internal/dev/b2server"
+	"github.com/quire-backup/quire/internal/dev/binary"
+	"github.com/quire-backup/quire/internal/dev/check"
+	"github.com/quire-backup/quire/internal/dev/conformance"
+	"github.com/quire-backup/quire/internal/dev/pty"
+)
+
+// household is a temporary directory with machines' homes, a disk, and a stand-in for crontab.
+type household struct {
+	t   *testing.T
+	dir string
+}
+
+func newHousehold(t *testing.T) household {
+	t.Parallel()
+	h := household{t, t.TempDir()}
+	h.write("bin/crontab", "#!/bin/sh\nif [ \"$1\" = - ]; then cat >~/crontab; else cat ~/crontab 2>/dev/null || true; fi\n")
+	h.write("old/My Photos/cat.jpg", "a cat")
+	h.write("old/My Photos/app/node_modules/junk.js", "junk")
+	return h
+}
+
+func (h household) path(name string) string { return filepath.Join(h.dir, name) }
+
+// write leaves it to a shell, since a file that this process had open for writing might not run.
+func (h household) write(name, text string) {
+	check.OK(os.MkdirAll(filepath.Dir(h.path(name)), 0o700))
+	check.OK(exec.Command("sh", "-c", `printf %s "$1" >"$0" && chmod 700 "$0"`, h.path(name), text).Run())
+}
+
+func (h household) read(name string) string {
+	data, _ := os.ReadFile(h.path(name))
+	return string(data)
+}
+
+func (h household) sit(home string, args ...string) *pty.Person {
+	check.OK(os.MkdirAll(h.path(home), 0o700))
+	command := exec.CommandContext(h.t.Context(), "quire", args...)
+	command.Dir, command.Env = h.dir, binary.Env(h.path(home), "PATH="+h.path("bin")+":"+os.Getenv("PATH"), "TERM=dumb")
+	return pty.Sit(h.t, command)
+}
+
+// converse gives each answer once the question before it has appeared.
+func converse(p *pty.Person, questionsAndAnswers ...string) {
+	for pair := range slices.Chunk(questionsAndAnswers, 2) {
+		p.Sees(pair[0])
+		p.Types(pair[1])
+	}
+}
+
+func TestSetupLeadsFromAnEmptyHomeToARestoredFile(t *testing.T) {
+	h := newHousehold(t)
+	p := h.sit("old")
+	p.Sees(`To start, run: quire setup`)
+	p.Leaves(outcome.OK)
+
+	p = h.sit("old", "setup", "--with", "cron")
+	converse(p,
+		`A folder:`, "~/Fotos", `(?s)cannot read.*A folder:`, `~/My\ Photos `, `Another folder`, "",
+		`(?s)has 9 B in 2 files.*node_modules/ +4 B in 1 file.*Leave it out`, "",
+		`The vault:`, "old", `(?s)has other things in it.*The vault:`, "disk/vault",
+		`(?s)can hold a vault.*New passphrase`, "correct horse", `The same again`, "correct hoarse", `(?s)differ.*New passphrase`, "")
+	passphrase := p.Sees(`Your passphrase is +(\S+) +Have`)
+	converse(p, `written it down`, "y", `Back up every`, "fortnight", `(?s)not a period.*Back up every`, "Week",
+		`Tell:`, "", `ping URL`, "", `passphrase on it`, "", `(?s)the files layout, because.*first backup now`, "")
+	p.Sees(`(?s)Restored a sample of 1 file.*Scheduled my-photos with cron.*RECOVERY SHEET`)
+	p.Leaves(outcome.OK)
+	if sheet := h.read("old/.config/quire/recovery-my-photos.txt"); !strings.Contains(sheet, h.path("disk/vault")) || strings.Contains(sheet, passphrase) {
+		t.Errorf("the sheet is:\n%s", sheet)
+	}
+
+	// What cron would run needs nobody.
+	h.write("old/My Photos/dog.jpg", "a dog")
+	check.OK(os.RemoveAll(h.path("old/.config/quire/jobs")))
+	line, _, _ := strings.Cut(h.read("old/crontab"), "\n")
+	command, weekly := strings.CutPrefix(line, "0 12 * * 0 ")
+	cron := exec.Command("sh", "-c", command)
+	cron.Env = []string{"HOME=" + h.path("old"), "QUIRE_KEYCHAIN=off"}
+	if out, err := cron.CombinedOutput(); !weekly || err != nil {
+		t.Fatalf("%s: %v: %s", line, err, out)
+	}
+
+	p = h.sit("new", "setup", "--no-schedule", "--notify", "desktop", "--passphrase-on-sheet", "--sheet", "sheet.txt")
+	converse(p, `A folder:`, "restore", `The vault:`, "disk/vault", `Passphrase for`, "guess", `(?s)does not open.*Passphrase for`, passphrase,
+		`(?s)My Photos: 10 B in 2 files.*Restore it`, "", `Restore into`, "", `Back up what was restored`, "", `first backup now`, "")
+	p.Leaves(outcome.OK)
+	if h.read("new/My Photos/cat.jpg") != "a cat" || h.read("new/My Photos/dog.jpg") != "a dog" || h.read("new/My Photos/app/node_modules/junk.js") != "" {
+		t.Error("the new machine does not have the photos alone")
+	}
+	if text := h.read("new/.config/quire/config.toml"); !strings.Contains(text, "# keep-daily") || !strings.Contains(h.read("sheet.txt"), passphrase) {
+		t.Errorf("the configuration is:\n%s\nand the sheet:\n%s", text, h.read("sheet.txt"))
+	}
+}
+
+func TestCtrlCAtAnyQuestionOfSetupLeavesNothing(t *testing.T) {
+	h := newHousehold(t)
+	talk := []string{
+		`A folder:`, "~/My Photos", `Another folder`, "", `Leave it out`, "", `The vault:`, "disk/vault", `New passphrase`, "", `written it down`, "y",
+		`Back up every`, "", `Tell:`, "", `ping URL`, "", `passphrase on it`, "", `first backup now`, "",
+	}
+	for i := 0; i < len(talk); i += 2 {
+		p := h.sit("old", "setup", "--with", "cron")
+		converse(p, talk[:i]...)
+		p.Sees(talk[i])
+		p.Interrupts()
+		p.Leaves(outcome.Interrupted)
+		if _, err := os.Stat(h.path("disk")); err == nil || len(check.Must(os.ReadDir(h.path("old")))) != 1 {
+			t.Fatalf("something was left at %q", talk[i])
+		}
+	}
+}
+
+func TestCtrlCInTheFirstBackupLeavesNoJob(t *testing.T) {
+	h := newHousehold(t)
+	check.OK(os.WriteFile(h.path("old/My Photos/film"), conformance.Bytes(1, 4<<20), 0o600))
+	args := []string{"setup", "--with", "cron", "--source", "~/My Photos", "--vault", "disk", "--yes"}
+	p := h.sit("old", append(args, "--limit-upload", "20k")...)
+	p.Sees(`job my-photos, vault @disk`)
+	p.Interrupts()
+	p.Leaves(outcome.Interrupted)
+	if h.read("old/.config/quire/config.toml")+h.read("old/crontab") != "" {
+		t.Fatal("there is a job")
+	}
+	h.sit("old", args...).Leaves(outcome.OK)
+	h.sit("old", "verify", "--data", "@disk").Leaves(outcome.OK)
+}
+
+func TestSetupExplainsAWrongCredentialAndTakesAnother(t *testing.T) {
+	h := newHousehold(t)
+	server := check.Must(b2server.Launch(t.TempDir(), b2server.Options{}))
+	defer server.Close()
+	env := map[string]string{}
+	for _, variable := range server.Env() {
+		name, value, _ := strings.Cut(variable, "=")
+		env[name] = value
+	}
+	p := h.sit("old", "setup", "--source", "~/My Photos", "--keep-junk", "--vault", server.URL("vault"), "--no-schedule")
+	converse(p, `KEY_ID, or Enter`, env["B2_APPLICATION_KEY_ID"], `KEY: `, "mistyped",
+		`(?s)hint: .*KEY_ID, or Enter`, env["B2_APPLICATION_KEY_ID"], `KEY: `, env["B2_APPLICATION_KEY"],
+		`New passphrase`, "", `written it down`, "y", `Tell:`, "", `passphrase on it`, "", `first backup now`, "")
+	p.Leaves(outcome.OK)
+	h.sit("old", "run").Leaves(outcome.OK)
+	if strings.Contains(h.read("old/.config/quire/recovery-my-photos.txt"), env["B2_APPLICATION_KEY"]) {
+		t.Error("the key is on the sheet")
+	}
+}

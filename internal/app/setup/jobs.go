@@ -1,0 +1,162 @@
+package setup
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/backupplan"
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/job"
+	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/app/schedule"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/sync"
+)
+
+// plannedJob is a job of the setup. Most setups have one.
+type plannedJob struct {
+	name    string
+	sources []string
+	// as names the folder of a source whose own name is taken. That needs a job of its own.
+	as string
+	// configured is set if an earlier setup has written the job.
+	configured bool
+}
+
+// planJobs chooses the layout, sorts the sources into jobs, and says what will be made.
+func (s *setup) planJobs() {
+	s.heading("The plan")
+	if v := s.vault; !v.exists {
+		layout, reason := s.survey.layout()
+		if v.target.Layout != "" {
+			layout, reason = v.target.Layout, "you asked for it"
+		}
+		s.result.Layout = layout
+		s.Sayf("The vault gets the %s layout, because %s.", layout, reason)
+	}
+	jobs, folders := []plannedJob{{}}, map[string]bool{}
+	for _, source := range s.Sources {
+		folder, own := s.folderFor(source, folders)
+		if folders[folder] = true; own {
+			jobs[0].sources = append(jobs[0].sources, source)
+		} else {
+			jobs = append(jobs, plannedJob{sources: []string{source}, as: folder})
+		}
+	}
+	for _, j := range jobs {
+		if len(j.sources) > 0 {
+			s.nameJob(&j)
+			s.jobs, s.result.Jobs = append(s.jobs, j), append(s.result.Jobs, j.name)
+		}
+	}
+}
+
+// folderFor says what a source is called in the vault, and whether a backup would call it so by itself.
+func (s *setup) folderFor(source string, planned map[string]bool) (folder string, own bool) {
+	host, _ := os.Hostname() // As a backup has it.
+	base := filepath.Base(source)
+	for _, rev := range s.vault.newest {
+		if rev.Host == host && rev.Origin == filepath.ToSlash(source) {
+			return rev.Folder, rev.Folder == base
+		}
+	}
+	if folder, restored := s.restored[source]; restored {
+		return folder, false
+	}
+	folder = freeName(base, func(name string) bool {
+		return planned[name] || slices.ContainsFunc(s.vault.newest, func(r sync.Revision) bool { return r.Folder == name })
+	})
+	return folder, folder == base
+}
+
+var notInAName = regexp.MustCompile(`[^a-z0-9]+`)
+
+func (s *setup) nameJob(j *plannedJob) {
+	for _, name := range s.file.JobNames() {
+		if old := s.file.Jobs[name]; slices.Equal(old.Sources, j.sources) && slices.Contains(old.Vaults, s.vault.name) && (s.Name == "" || s.Name == name) {
+			j.name, j.configured = name, true
+			s.session.Warnf("the job %s does this already, and stays as it is; to change it, edit %s", name, s.file.Path)
+			return
+		}
+	}
+	usual := strings.Trim(notInAName.ReplaceAllString(strings.ToLower(filepath.Base(j.sources[0])), "-"), "-")
+	if len(j.sources) > 1 || location.Shorten(j.sources[0]) == "~" || usual == "" || len(usual) > 40 {
+		usual = "home"
+	}
+	j.name = freeName(cmp.Or(s.Name, usual), func(name string) bool {
+		_, taken := s.file.Jobs[name]
+		return taken || slices.Contains(s.result.Jobs, name)
+	})
+	s.Sayf("The job %s backs up %s to %s%s.", j.name, strings.Join(shortened(j.sources), ", "), location.Shorten(s.vault.target.Place.String()),
+		map[bool]string{true: ", as the folder " + j.as}[j.as != ""])
+}
+
+func shortened(paths []string) (short []string) {
+	for _, path := range paths {
+		short = append(short, location.Shorten(path))
+	}
+	return short
+}
+
+// storing notes the revisions that hold the sources.
+type storing struct {
+	Screen
+	folders []sync.Revision
+}
+
+func (s *storing) Stored(plan *backupplan.Plan, v *access.Vault, result sync.BackupResult, uploaded int64) {
+	s.folders = append(s.folders, result.Revision)
+	s.Screen.Stored(plan, v, result, uploaded)
+}
+
+func (s *setup) backUp(ctx context.Context) ([]sync.Revision, error) {
+	stored := &storing{Screen: s.Screen}
+	runner, err := job.NewRunner(s.session, stored)
+	if err != nil {
+		return nil, err
+	}
+	defer runner.Wait()
+	all := s.session.Tally()
+	for _, j := range s.jobs {
+		runner.File.Jobs[j.name] = runner.File.Jobs[j.name].KeepingAll() // There is nothing to thin out yet.
+		all.Add(ctx, cmp.Or(ctx.Err(), runner.Run(ctx, j.name)))
+	}
+	return stored.folders, all.Err
+}
+
+func (s *setup) startSchedule(ctx context.Context, file *config.File) error {
+	for _, j := range s.jobs {
+		if s.NoSchedule {
+			s.Sayf("It is not scheduled. Back up with: quire run %s", j.name)
+			continue
+		}
+		plan, err := job.NewPlan(j.name)
+		if err == nil {
+			err = job.FillPlan(&plan, file.Path, file.Jobs[j.name], "")
+		}
+		if err == nil {
+			err = job.Schedule(ctx, s.session.User, plan, s.scheduler)
+		}
+		if err != nil {
+			s.session.Report(err)
+			return hint.With(fmt.Errorf("the job %s is set up, but NOT SCHEDULED", j.name), "when that is mended, run: quire schedule %s", j.name)
+		}
+		_, next := schedule.Around(plan.Every, plan.At, time.Now())
+		s.Sayf("Scheduled %s with %s. It runs next on %s.", j.name, s.scheduler.Name(), next.Format("Monday, 2 January at 15:04"))
+	}
+	if s.scheduler != nil {
+		s.result.Scheduler = s.scheduler.Name()
+	}
+	if len(s.Notify) > 0 || s.Ping != "" {
+		s.Sayf("To see that notices reach you: quire run %s --test-notify", s.jobs[0].name)
+	}
+	return nil
+}

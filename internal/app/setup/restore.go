@@ -1,0 +1,170 @@
+package setup
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"os"
+	"path"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/sync"
+)
+
+// offerRestore lists what an existing vault holds, and restores it if the person wants that.
+func (s *setup) offerRestore(ctx context.Context) error {
+	v := &s.vault
+	if len(v.newest) == 0 {
+		if s.RestoreTo != "" || len(s.Sources) == 0 && s.Vault == "" {
+			return hint.Errorf(sync.ErrNoVault, "there is no backup at %s to restore", v.target.Place)
+		}
+		return nil
+	}
+	for _, rev := range v.newest {
+		s.Sayf("  %s: %s, from %s on %s", rev.Folder, amount{rev.Files, rev.Bytes}.String(), cmp.Or(rev.Host, "somewhere"), rev.Time.Local().Format("2 January 2006"))
+	}
+	if s.RestoreTo == "" {
+		if s.Yes {
+			s.Sayf("To restore it, give --restore-to DIR.")
+			return nil
+		}
+		if wanted, err := s.confirm(ctx, "Restore it to this machine?", len(s.Sources) == 0); err != nil || !wanted {
+			return err
+		}
+		s.Sayf("Each folder arrives under its name. No file that is there is overwritten.")
+		if err := s.ask(ctx, "Restore into:", "~", func(answer string) error {
+			s.RestoreTo = asTyped(answer)
+			return nil
+		}); err != nil {
+			return err
+		}
+	}
+	to, err := filepath.Abs(location.ExpandHome(s.RestoreTo))
+	if err != nil {
+		return err
+	}
+	return s.session.WithVault(ctx, v.address(), sync.Open, func(open *access.Vault) error {
+		result, err := open.Restore(ctx, sync.RestoreOptions{To: to})
+		s.session.EndProgress()
+		s.Sayf("Restored %s to %s.", amount{result.FilesRestored, result.BytesRestored}.String(), location.Shorten(to))
+		for _, rev := range v.newest {
+			s.restored[filepath.Join(to, rev.Folder)] = rev.Folder
+		}
+		return err
+	})
+}
+
+// The proof restores up to sampleFiles files of each folder, of up to sampleSize bytes each.
+const sampleFiles, sampleSize = 5, 16 << 20
+
+// prove restores a sample as a new machine would, with no cache, and compares it with the originals.
+func (s *setup) prove(ctx context.Context, folders []sync.Revision) error {
+	dir, err := os.MkdirTemp("", "quire-sample-")
+	if err != nil {
+		return err
+	}
+	defer func() { _ = os.RemoveAll(dir) }()
+	afresh := func(ctx context.Context, store backend.Backend, opt sync.Options) (*sync.Vault, error) {
+		opt.CacheDir = ""
+		return sync.Open(ctx, store, opt)
+	}
+	err = s.session.WithVault(ctx, s.vault.address(), afresh, func(v *access.Vault) error {
+		view, err := v.View(ctx)
+		if err != nil {
+			return err
+		}
+		defer view.Close()
+		for _, rev := range folders {
+			sample, err := sampleOf(ctx, view, rev)
+			for i := 0; err == nil && i < len(sample); i++ {
+				s.result.FilesProved++
+				err = proveFile(ctx, v, view, rev, sample[i], filepath.Join(dir, strconv.Itoa(s.result.FilesProved)))
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	switch {
+	case err != nil:
+		return fmt.Errorf("the backup could not be restored: %w", err)
+	case s.result.FilesProved == 0:
+		s.session.Warnf("the backup holds no file yet, so none could be restored to prove it")
+	default:
+		s.Sayf("Restored a sample of %s from the vault: each matches its original.", human.Count(s.result.FilesProved, "file"))
+	}
+	return nil
+}
+
+// sampleOf draws files evenly from a revision. It takes a large one only if there is no other.
+func sampleOf(ctx context.Context, view *sync.View, rev sync.Revision) (sample []sync.Entry, err error) {
+	top, err := view.Stat(ctx, rev.ID, rev.Folder)
+	if err != nil || !top.Mode.IsDir() {
+		return []sync.Entry{top}, err
+	}
+	var large []sync.Entry
+	seen := 0
+	for e, err := range view.List(ctx, top, true) {
+		switch {
+		case err != nil:
+			return nil, err
+		case !e.Mode.IsRegular() || e.Unstable:
+		case e.Size > sampleSize:
+			large = []sync.Entry{e}
+		case len(sample) < sampleFiles:
+			seen, sample = seen+1, append(sample, e)
+		default:
+			if seen++; rand.N(seen) < sampleFiles {
+				sample[rand.N(sampleFiles)] = e
+			}
+		}
+	}
+	if sample == nil {
+		return large, nil
+	}
+	return sample, nil
+}
+
+// proveFile restores a file into dir, or reads the start of a large one, and compares that with the original.
+func proveFile(ctx context.Context, v *access.Vault, view *sync.View, rev sync.Revision, e sync.Entry, dir string) error {
+	restored := make([]byte, min(e.Size, sampleSize))
+	if e.Size > sampleSize {
+		contents, err := view.Open(ctx, e)
+		if err == nil {
+			_, err = contents.ReadAt(restored, 0)
+		}
+		if err != nil {
+			return err
+		}
+	} else {
+		_, err := v.Restore(ctx, sync.RestoreOptions{Paths: []string{e.Path}, At: rev.ID, To: dir})
+		if err == nil {
+			restored, err = os.ReadFile(filepath.Join(dir, path.Base(e.Path)))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	// The restore has checked its hash, which is all there is to check of a file that has changed since.
+	original, err := os.Open(filepath.Join(rev.Origin, strings.TrimPrefix(e.Path, rev.Folder)))
+	if err != nil {
+		return nil
+	}
+	defer original.Close()
+	data, err := io.ReadAll(io.LimitReader(original, sampleSize))
+	if info, _ := original.Stat(); err == nil && info != nil && info.ModTime().Equal(e.ModTime) && info.Size() == e.Size && !bytes.Equal(data, restored) {
+		return fmt.Errorf("%s came back different from the original", e.Path)
+	}
+	return nil
+}

@@ -1,0 +1,85 @@
+package setup
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/app/terminal"
+	"github.com/quire-backup/quire/internal/base/atomicfile"
+	"github.com/quire-backup/quire/internal/base/shell"
+	"github.com/quire-backup/quire/sync"
+)
+
+// mostOnSheet is how many folders the sheet names, so that it stays one page.
+const mostOnSheet = 12
+
+// sheet is the page to print. An empty passphrase leaves a line to write on.
+func (s *setup) sheet(folders []sync.Revision, passphrase string) string {
+	var page strings.Builder
+	line := func(format string, args ...any) {
+		page.WriteString(terminal.Escape(fmt.Sprintf(format, args...)) + "\n")
+	}
+	host, _ := os.Hostname() // It is only a reminder.
+	place := s.vault.target.Place
+	line("QUIRE RECOVERY SHEET")
+	line("For %s, made on %s. Keep it away from that machine.", host, time.Now().Format("2 January 2006"))
+	line("")
+	line("Vault:       %s", place)
+	line("Its id:      %s (layout: %s)", s.result.Vault, s.result.Layout)
+	line("Passphrase:  %s", cmp.Or(passphrase, strings.Repeat("_", 40)))
+	line("             Without it, nobody can open the backups.")
+	if names := credentials(place); names != nil {
+		line("Storage:     %s and %s,", names[0], names[1])
+		line("             which your account with the provider can make anew.")
+	}
+	line("")
+	line("It holds:")
+	for _, rev := range folders[:min(len(folders), mostOnSheet)] {
+		line("  %s, from %s (%s)", rev.Folder, rev.Origin, amount{rev.Files, rev.Bytes})
+	}
+	if more := len(folders) - mostOnSheet; more > 0 {
+		line("  and %d more", more)
+	}
+	line("")
+	line("To get the files back, on any machine:")
+	line("  1. Install Quire, from https://github.com/quire-backup/quire")
+	if place.URL == nil {
+		line("  2. Connect the disk. Its path may differ there; use that path below.")
+	} else {
+		line("  2. See that the machine can reach the storage.")
+	}
+	line("  3. Restore everything, or pick files and dates in the browser:")
+	line("       quire setup --vault %s", shell.Quote(place.String()))
+	line("       quire ui %s", shell.Quote(place.String()))
+	line("")
+	line("If it reports damage, docs/recovery.md in Quire's source says what to do.")
+	return page.String()
+}
+
+// writeSheet saves the sheet and shows it. What it shows never has the passphrase.
+func (s *setup) writeSheet(folders []sync.Revision) error {
+	path := s.Sheet
+	if path == "" {
+		path = filepath.Join(filepath.Dir(s.file.Path), "recovery-"+s.jobs[0].name+".txt")
+	}
+	text, advice := s.sheet(folders, ""), "Print it, and write the passphrase on it."
+	s.Sayf("")
+	for line := range strings.Lines(text) {
+		s.Sayf("%s", strings.TrimRight("  | "+line, " \n"))
+	}
+	if s.PassphraseOnSheet {
+		text, advice = s.sheet(folders, s.vault.passphrase), "There it has the passphrase: print it, and delete the file."
+	}
+	if err := atomicfile.Write(path, []byte(text), 0o600); err != nil {
+		return fmt.Errorf("the recovery sheet could not be saved: %w", err)
+	}
+	s.result.Sheet = path
+	s.Sayf("\nThis sheet is in %s. %s", location.Shorten(path), advice)
+	s.Sayf("To see how your backups stand, and to get files back: quire ui")
+	return nil
+}

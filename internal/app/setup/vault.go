@@ -1,0 +1,260 @@
+package setup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/doctor"
+	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/sync"
+)
+
+// chosenVault is where the backups go.
+type chosenVault struct {
+	// name is its table in the configuration, which has it already if configured.
+	name       string
+	configured bool
+	target     *access.Target
+	passphrase string
+	// env has the credentials for its table.
+	env map[string]string
+
+	// exists is set if the storage has a vault. newest is then each folder's newest revision.
+	exists bool
+	newest []sync.Revision
+}
+
+func (v chosenVault) address() string { return "@" + v.name }
+
+// credentials names the variables of a kind of storage: an id, and its secret.
+func credentials(place location.Location) []string {
+	if place.URL == nil {
+		return nil
+	}
+	return map[string][]string{"s3": {"AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"}, "b2": {"B2_APPLICATION_KEY_ID", "B2_APPLICATION_KEY"}}[place.URL.Scheme]
+}
+
+func (s *setup) askVault(ctx context.Context) error {
+	s.heading("Where the backups go")
+	if s.Vault != "" {
+		return s.tryVault(ctx, s.Vault)
+	}
+	s.Sayf("A directory on another disk, s3://BUCKET/PREFIX, b2://BUCKET/PREFIX or sftp://USER@HOST/PATH.")
+	return s.ask(ctx, "The vault:", "", func(answer string) error {
+		if answer == "" {
+			return errors.New("a backup needs a place to go")
+		}
+		return s.tryVault(ctx, asTyped(answer))
+	})
+}
+
+// tryVault tries the storage, and lets the person mend its credentials until it works.
+func (s *setup) tryVault(ctx context.Context, address string) error {
+	if err := s.nameVault(address); err != nil {
+		return err
+	}
+	for names := credentials(s.vault.target.Place); ; {
+		err := s.examine(ctx)
+		if err == nil || s.Yes || names == nil || s.vault.configured || s.vault.exists || ctx.Err() != nil {
+			return err
+		}
+		s.session.Report(err)
+		var typed [2]string
+		for i, prompt := range []string{names[0] + ", or Enter to give up on this place: ", names[1] + ": "} {
+			if typed[i], err = s.session.Answer(ctx, prompt, i == 1); err != nil {
+				return err
+			}
+			if typed[i] = strings.TrimSpace(typed[i]); typed[i] == "" {
+				return fmt.Errorf("%s cannot be used", s.vault.target.Place)
+			}
+		}
+		s.vault.env = map[string]string{names[0]: typed[0], names[1]: typed[1]}
+		table := s.session.File.Vaults[s.vault.name]
+		table.Env = s.vault.env
+		s.session.File.Vaults[s.vault.name] = table
+	}
+}
+
+// nameVault finds the vault in the configuration, or else lets the session know it under a new name.
+func (s *setup) nameVault(address string) (err error) {
+	s.session.File, s.vault = s.file, chosenVault{}
+	v := &s.vault
+	if v.target, err = s.session.Target(address); err != nil {
+		return err
+	}
+	for _, name := range slices.Sorted(maps.Keys(s.file.Vaults)) {
+		place, _ := location.Parse(s.file.Vaults[name].Location) // One that cannot be read is another.
+		if address == "@"+name || address[0] != '@' && place.String() == v.target.Place.String() {
+			v.name, v.configured = name, true
+			v.target, err = s.session.Target(v.address())
+			return err
+		}
+	}
+	usual := "disk"
+	if place := v.target.Place; place.URL != nil {
+		usual = place.URL.Scheme
+	} else {
+		v.target.Location = place.Dir
+	}
+	v.name = freeName(usual, func(name string) bool { _, taken := s.file.Vaults[name]; return taken })
+	s.session.File = &config.File{Path: s.file.Path, Vaults: map[string]config.Vault{v.name: v.target.Vault}}
+	return checkText(v.target.Location)
+}
+
+func freeName(usual string, taken func(string) bool) string {
+	name := usual
+	for n := 2; taken(name); n++ {
+		name = fmt.Sprint(usual, "-", n)
+	}
+	return name
+}
+
+// examine opens the vault if there is one, and otherwise tries whether the storage can hold one.
+func (s *setup) examine(ctx context.Context) error {
+	v := &s.vault
+	defer removeIfMade(v.target.Place.Dir)()
+	err := s.session.WithBackend(ctx, v.address(), func(t *access.Target, store backend.Backend) error {
+		asked := errors.New("a passphrase is needed")
+		opt := sync.Options{Location: t.Place.String(), AskPassphrase: func(id string) (string, error) {
+			v.exists = id != ""
+			return "", asked
+		}}
+		limited, cancel := context.WithTimeout(ctx, storePatience)
+		defer cancel()
+		// Creation makes all its checks before it asks for a passphrase, and writes only after.
+		switch _, err := sync.OpenOrCreate(limited, store, opt); {
+		case errors.Is(err, context.DeadlineExceeded):
+			return hint.With(fmt.Errorf("%s did not answer in %v", t.Place, storePatience), "check the address and the network")
+		case !errors.Is(err, asked):
+			return err
+		case v.exists: // It may be one that can only be read, and that is enough to restore from.
+			return nil
+		}
+		_, err := doctor.Run(ctx, store, doctor.Options{Quick: true, Found: func(f doctor.Finding) {
+			if f.Verdict == doctor.Warning {
+				s.Sayf("  %s", strings.TrimSuffix(f.Text+"; "+f.Hint, "; "))
+			}
+		}})
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if !v.exists {
+		s.Sayf("%s works, and can hold a vault.", v.target.Place.String())
+		return nil
+	}
+	return s.openExisting(ctx)
+}
+
+// storePatience bounds the first look at a store, which would otherwise be tried for minutes.
+const storePatience = 30 * time.Second
+
+// removeIfMade returns a function that takes away dir and its parents, where they are new and empty.
+func removeIfMade(dir string) func() {
+	var made []string
+	for ; dir != "" && dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Lstat(dir); errors.Is(err, fs.ErrNotExist) {
+			made = append(made, dir)
+		}
+	}
+	return func() {
+		for _, dir := range made {
+			_ = os.Remove(dir)
+		}
+	}
+}
+
+func (s *setup) openExisting(ctx context.Context) error {
+	v := &s.vault
+	s.Sayf("There is a vault at %s already.", v.target.Place.String())
+	s.session.Known = func(string) string { return v.passphrase }
+	return s.session.WithVault(ctx, v.address(), sync.Open, func(open *access.Vault) error {
+		v.passphrase, s.result.Layout = open.Passphrase.Text, open.Layout()
+		view, err := open.View(ctx)
+		if err != nil {
+			return err
+		}
+		defer view.Close()
+		log, err := view.Log(ctx, "", "")
+		for _, version := range log {
+			if !slices.ContainsFunc(v.newest, func(r sync.Revision) bool { return r.Folder == version.Revision.Folder }) {
+				v.newest = append(v.newest, version.Revision)
+			}
+		}
+		if errors.Is(err, sync.ErrDamaged) { // The rest can still be restored.
+			s.session.Warn(err)
+			return nil
+		}
+		return err
+	})
+}
+
+// askCredentials offers to keep those of this shell, which a scheduled run would not have.
+func (s *setup) askCredentials(ctx context.Context) error {
+	v, names := &s.vault, credentials(s.vault.target.Place)
+	if names == nil || v.configured || v.env != nil {
+		return nil
+	}
+	v.env = map[string]string{}
+	for _, name := range append(names, "AWS_PROFILE", "AWS_REGION", "AWS_DEFAULT_REGION", "AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_CA_BUNDLE") {
+		if value := strings.TrimSpace(os.Getenv(name)); value != "" && name[:2] == names[0][:2] {
+			v.env[name] = value
+		}
+	}
+	if len(v.env) == 0 {
+		return nil
+	}
+	// Those of a session would expire.
+	keep, err := !s.NoCredentials && os.Getenv("AWS_SESSION_TOKEN") == "", error(nil)
+	if keep {
+		keep, err = s.confirm(ctx, "A scheduled run has none of this shell's variables. Keep the storage's credentials in the configuration?", !s.NoSchedule)
+	}
+	if !keep {
+		if v.env = nil; !s.NoSchedule && err == nil {
+			s.session.Warnf("scheduled runs will lack this shell's credentials until you put lasting ones in the vault's env")
+		}
+	}
+	return err
+}
+
+// makeVault creates the vault if need be, and saves its passphrase. It is short, and is not interrupted.
+func (s *setup) makeVault(ctx context.Context) error {
+	v, open := &s.vault, sync.Open
+	if !v.exists {
+		open = func(ctx context.Context, store backend.Backend, opt sync.Options) (*sync.Vault, error) {
+			opt.Passphrase, opt.Layout = v.passphrase, s.result.Layout
+			return sync.Create(ctx, store, opt)
+		}
+	}
+	s.session.Known = func(string) string { return v.passphrase }
+	ctx = context.WithoutCancel(ctx)
+	return s.session.WithVault(ctx, v.address(), open, func(made *access.Vault) error {
+		s.result.Vault, s.result.Location = made.ID(), made.Target.Place.String()
+		if table := s.session.File.Vaults[v.name]; table.PassphraseCommand+table.PassphraseFile != "" {
+			return nil
+		}
+		store, err := access.SavedPassphrases()
+		if err != nil {
+			return err
+		}
+		// Cron cannot reach a keychain.
+		inKeychain, err := store.Save(ctx, made.ID(), v.passphrase, s.scheduler == nil || s.scheduler.Name() != "cron")
+		if err == nil {
+			s.Sayf("Saved the passphrase in %s.", map[bool]string{true: "the system's keychain", false: "a file that only you can read"}[inKeychain])
+		}
+		return err
+	})
+}
