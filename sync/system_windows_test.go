@@ -49,3 +49,12 @@ func TestFilesThatAreOpenElsewhere(t *testing.T) {
 	w.is(err, sync.ErrIncomplete)
 	w.equal([]any{len(w.problems), check.Must(w.cat("", "photos/locked")), check.Must(w.cat("", "photos/shared"))}, []any{1, "old", "changed"})
 }
+
+func TestTheCacheReplacesAFileThatItHasOpen(t *testing.T) {
+	w := newWorld(t, sync.Packs)
+	for seed := range byte(3) {
+		w.writeRandom("file", seed, 100_000)
+		w.backup()
+	}
+	w.equal(strings.Join(w.warnings, "\n"), "")
+}

@@ -14,7 +14,7 @@ import (
 )
 
 // needsUnix is a line that uses a shell, a terminal, modes or links.
-var needsUnix = regexp.MustCompile(`(?m)^(! )?((exec|exits \d+) (sh|tar|env|grep|ls|chmod) |(chmod|symlink|ttyin) )`)
+var needsUnix = regexp.MustCompile(`(?m)^(! )?((exec|exits \d+) (sh|tar|env|grep|ls|chmod) |(chmod|symlink|ttyin) |.*--stdin-command)`)
 
 // scriptDir has the scripts that mean something on Windows, each up to its first line that does not.
 func scriptDir(t *testing.T) string {
@@ -24,12 +24,14 @@ func scriptDir(t *testing.T) string {
 		if at := needsUnix.FindIndex(text); at != nil {
 			text = slices.Insert(text, at[0], []byte("stop 'the rest needs Unix'\n")...)
 		}
-		check.OK(os.WriteFile(filepath.Join(dir, name+".txtar"), text, 0o600))
+		// No program may have the name of one of the scripts' own commands.
+		script := strings.NewReplacer("exec cmp ", "cmp ", "exec cp -a ", "exec copytree ").Replace(string(text))
+		check.OK(os.WriteFile(filepath.Join(dir, name+".txtar"), []byte(script), 0o600))
 	}
 	return dir
 }
 
-// standIns do what the scripts ask of "cmp A B", "diff -r A B" and "cp -a A B".
+// standIns do what the scripts ask of "diff -r A B" and "cp -a A B".
 func standIns() map[string]func() {
 	compare := func() {
 		args := os.Args[len(os.Args)-2:]
@@ -38,5 +40,5 @@ func standIns() map[string]func() {
 			os.Exit(1)
 		}
 	}
-	return map[string]func(){"cmp": compare, "diff": compare, "cp": func() { check.OK(os.CopyFS(os.Args[3], os.DirFS(os.Args[2]))) }}
+	return map[string]func(){"diff": compare, "copytree": func() { check.OK(os.CopyFS(os.Args[2], os.DirFS(os.Args[1]))) }}
 }

@@ -2,12 +2,15 @@ package backupplan
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/app/location"
@@ -68,7 +71,9 @@ func (l pathList) resolve(dir string) (paths, missing []string) {
 			line = filepath.Join(dir, line)
 		}
 		_, err := os.Lstat(line)
-		return line, !os.IsNotExist(err)
+		// Windows says this of a name with quotes in it, which is how its "Copy as path" writes one.
+		const invalidName = syscall.Errno(123)
+		return line, !os.IsNotExist(err) && (runtime.GOOS != "windows" || !errors.Is(err, invalidName))
 	}
 	for _, line := range l.lines {
 		path, there := locate(line)

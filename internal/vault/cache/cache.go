@@ -72,7 +72,7 @@ func (c *Cache) Open(name string) *os.File {
 	if c.dir == "" {
 		return nil
 	}
-	file, _ := os.Open(c.path(name))
+	file, _ := open(c.path(name))
 	return file
 }
 
@@ -145,7 +145,7 @@ func (c *Cache) create(name string) *os.File {
 // Rename moves a file within the cache.
 func (c *Cache) Rename(from, to string) {
 	if c.dir != "" {
-		c.note(errors.Join(c.makeDir(filepath.Dir(c.path(to))), os.Rename(c.path(from), c.path(to))))
+		c.note(errors.Join(c.makeDir(filepath.Dir(c.path(to))), c.replace(c.path(from), c.path(to))))
 	}
 }
 

@@ -1,0 +1,85 @@
+# shellcheck shell=bash disable=SC2154
+# The steps of .ci/run that try Quire on other people's servers, and on other systems.
+
+readonly conda_packages=(garage=2.2.0 minio-server=2025.01.20.14.49.07 rclone=1.73.3 restic=0.18.1 seaweedfs=4.18)
+
+# What Wine 8 cannot show: symlinks, and a mode that keeps a file from being read.
+readonly not_under_wine='^(TestAnUnreadableFileKeepsItsLastGoodVersion|TestFrozenVaultsKeepOpening|TestRestoreInPlaceFollowsNoLinkBelowTheFolder)$'
+
+# Installs those of the named Debian packages that are missing.
+need_debian() {
+  local missing=() package as_root=()
+  for package; do
+    dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
+  done
+  if ((${#missing[@]})); then
+    ((EUID == 0)) || as_root=(sudo)
+    "${as_root[@]}" apt-get update -qq
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "$@"
+  fi
+}
+
+need_servers() {
+  local dir=$tools_dir/conda package
+  need_debian openssh-client openssh-server
+  for package in "${conda_packages[@]}"; do
+    if ! compgen -G "$dir/conda-meta/${package/=/-}-*.json" >/dev/null; then
+      # Where one of these versions is no longer to be had, the newest will do.
+      micromamba create -q -y -p "$dir" -c conda-forge "${conda_packages[@]}" ||
+        micromamba create -q -y -p "$dir" -c conda-forge "${conda_packages[@]%%=*}"
+      break
+    fi
+  done
+  PATH=$PATH:$dir/bin
+}
+
+step_servers() {
+  local tags=servers
+  need_servers
+  if ((EUID == 0)); then
+    tags+=,mounts
+  else
+    echo "not run, because mounting needs root: the test on full disks"
+  fi
+  go test -count=1 -timeout 20m -tags "$tags" ./internal/dev/servers
+}
+
+# This one takes too long to be run unasked.
+step_distribution() {
+  need_servers
+  go test -count=1 -timeout 60m -v -tags servers,large -run TheGoDistribution ./internal/dev/servers
+}
+
+build_for() {
+  local target=$1
+  shift
+  GOOS=${target%-*} GOARCH=${target#*-} GOARM=6 CGO_ENABLED=0 go_build "$1" "$unoptimised" "${@:2}"
+}
+
+step_systems() (
+  local target work
+  need_debian gcc-mingw-w64-x86-64-win32 qemu-user wine wine64
+  work=$(mktemp -d)
+  # The overrides keep Wine from downloading anything, and from touching the desktop's menus.
+  export WINEPREFIX=$work/wine WINEDEBUG=-all WINEDLLOVERRIDES='mscoree,mshtml,winemenubuilder.exe=' LC_ALL=C.UTF-8 QUIRE_TEST_BUILDS=$work
+  unset DISPLAY
+  trap 'wineserver -k || true; wineserver -w; rm -rf "$work"' EXIT
+  mkdir "$WINEPREFIX"
+  wineboot --init </dev/null >/dev/null 2>&1
+  # The services of a new prefix work from its second start. Started here, they hold no test's output open.
+  wineserver -w
+  wineserver -p </dev/null >/dev/null 2>&1
+  wineboot </dev/null >/dev/null 2>&1
+  x86_64-w64-mingw32-gcc -shared -Wall -Wextra -Werror -o "$WINEPREFIX/drive_c/windows/system32/bcryptprimitives.dll" \
+    .ci/wine/bcryptprimitives.c -ladvapi32
+
+  for target in linux-arm64 linux-arm freebsd-amd64 windows-amd64; do
+    build_for "$target" build -ldflags='-s -w' -o "$work/${target/windows-amd64/windows-amd64.exe}" ./cmd/quire
+  done
+  go test -count=1 -tags systems ./internal/dev/systems
+
+  printf '{"Replace": {"%s/src/testing/wine_windows.go": ".ci/wine/testing.go"}}' "$(go env GOROOT)" >"$work/overlay.json"
+  local under_wine=(build_for windows-amd64 test -overlay "$work/overlay.json" -exec wine -vet=off -count=1 -short -timeout 15m)
+  "${under_wine[@]}" -skip "$not_under_wine" ./sync ./internal/engine/backup ./internal/tree/syscalls ./internal/app/schedule ./backend/local
+  "${under_wine[@]}" -run TestScripts ./cmd/quire
+)
