@@ -50,6 +50,7 @@ var (
 		{"resume-dir", "work done again after kill -9 half way through 2 GiB, to a directory", both, store.Directory, 17e3, 5 * gib, (*user).resume},
 		{"resume-s3", "the same to the S3 server", both, s3, 17e3, 5 * gib, (*user).resume},
 		{"mount", "bytes fetched to read 1 MiB of a mounted 1 GiB file", both, s3, 100, 3 * gib, (*user).mount},
+		{"page", "the page's first screen of 100,000 files, and its memory in a 10 GiB download", both, store.Directory, 200e3, 21 * gib, (*user).page},
 		{"limits", "accuracy of --limit-upload and --limit-download", both, s3, 100, gib, (*user).limits},
 	}
 )

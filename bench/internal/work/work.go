@@ -33,8 +33,11 @@ var (
 	Media    = Random("media", append(slices.Repeat([]int64{4 * mebibyte}, 128), 512*mebibyte)...)
 	Many     = tiny("100k", "100,000 files", 100_000, TinyPath)
 	Million  = tiny("1m", "1,000,000 files", 1_000_000, TinyPath)
-	OneLevel = tiny("1m-flat", "1,000,000 files in one directory", 1_000_000, func(i int) string { return fmt.Sprintf("file-%07d.txt", i) })
+	Wide     = tiny("100k-flat", "100,000 files in one directory", 100_000, flatPath)
+	OneLevel = tiny("1m-flat", "1,000,000 files in one directory", 1_000_000, flatPath)
 )
+
+func flatPath(i int) string { return fmt.Sprintf("file-%07d.txt", i) }
 
 // Make returns the tree's path, and generates it under dir unless it is there from an earlier run.
 func (w Work) Make(ctx context.Context, dir string, scale float64) (string, error) {

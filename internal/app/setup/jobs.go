@@ -42,6 +42,9 @@ func (s *setup) planJobs() {
 		s.result.Layout = layout
 		s.Sayf("The vault gets the %s layout, because %s.", layout, reason)
 	}
+	if dir := s.vault.target.Place.Dir; dir != "" && slices.ContainsFunc(s.Sources, func(source string) bool { return diskOf(source) == diskOf(dir) }) {
+		s.Sayf("The vault is on the same disk as your files. That undoes a mistake, but not the loss of the disk.")
+	}
 	jobs, folders := []plannedJob{{}}, map[string]bool{}
 	for _, source := range s.Sources {
 		folder, own := s.folderFor(source, folders)
@@ -127,7 +130,9 @@ func (s *setup) backUp(ctx context.Context) ([]sync.Revision, error) {
 	all := s.session.Tally()
 	for _, j := range s.jobs {
 		runner.File.Jobs[j.name] = runner.File.Jobs[j.name].KeepingAll() // There is nothing to thin out yet.
-		all.Add(ctx, cmp.Or(ctx.Err(), runner.Run(ctx, j.name)))
+		if all.Add(ctx, runner.Run(ctx, j.name)); ctx.Err() != nil {
+			return nil, ctx.Err()
+		}
 	}
 	return stored.folders, all.Err
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/quire-backup/quire/internal/app/location"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/base/shell"
 	"github.com/quire-backup/quire/sync"
 )
 
@@ -59,6 +60,9 @@ func (s *setup) offerRestore(ctx context.Context) error {
 		s.Sayf("Restored %s to %s.", amount{result.FilesRestored, result.BytesRestored}.String(), location.Shorten(to))
 		for _, rev := range v.newest {
 			s.restored[filepath.Join(to, rev.Folder)] = rev.Folder
+		}
+		if result.FilesKept > 0 {
+			return hint.With(err, "to replace what differs: quire restore %s --to %s --overwrite", shell.Quote(open.Target.Place.String()), shell.Quote(to))
 		}
 		return err
 	})

@@ -158,25 +158,29 @@ func (s *setup) askWhatAndWhere(ctx context.Context) (goOn bool, err error) {
 			return false, err
 		}
 	}
-	if err := s.measure(ctx); err != nil {
-		return false, err
+	// Sources that are about to be restored are measured afterwards.
+	measured := len(s.Sources) > 0 && s.RestoreTo == ""
+	if measured {
+		if err := s.measure(ctx); err != nil {
+			return false, err
+		}
 	}
-	measured := len(s.Sources) > 0
 	if err := s.askVault(ctx); err != nil {
 		return false, err
 	}
 	if err := s.offerRestore(ctx); err != nil {
 		return false, err
 	}
-	if measured {
+	switch {
+	case measured:
 		return true, nil
-	}
-	if len(s.restored) > 0 {
-		if goOn, err = s.confirm(ctx, "Back up what was restored, from now on?", !s.Yes); goOn {
-			s.Sources = slices.Sorted(maps.Keys(s.restored))
-		}
-	} else {
-		goOn, err = !s.Yes, s.askSources(ctx, false)
+	case len(s.Sources) > 0:
+		goOn = true
+	case len(s.restored) > 0:
+		goOn, err = s.confirm(ctx, "Back up what was restored, from now on?", !s.Yes)
+		s.Sources = slices.Sorted(maps.Keys(s.restored))
+	default:
+		goOn, err = true, s.askSources(ctx, false)
 	}
 	if err != nil || !goOn {
 		return false, err

@@ -71,9 +71,6 @@ func (s survey) layout() (layout, reason string) {
 
 // askSources may, with orRestore, leave them empty for a person who wants their files back.
 func (s *setup) askSources(ctx context.Context, orRestore bool) error {
-	if s.Yes {
-		return nil
-	}
 	s.heading("What to back up")
 	if orRestore {
 		s.Sayf(`To get files back from a vault that you have already, answer "restore".`)
