@@ -65,8 +65,10 @@ func readIfThere(path string) ([]byte, error) {
 }
 
 func likeFile(file []byte, text string) ([]byte, error) {
-	if bytes.IndexByte(file, '\r') >= 0 {
+	if hasCR, hasLF := slices.Contains(file, '\r'), slices.Contains(file, '\n'); hasCR && hasLF {
 		text = strings.ReplaceAll(text, "\n", "\r\n")
+	} else if hasCR {
+		text = strings.ReplaceAll(text, "\n", "\r")
 	}
 	for mark, order := range map[string]unicode.Endianness{"\xff\xfe": unicode.LittleEndian, "\xfe\xff": unicode.BigEndian} {
 		if bytes.HasPrefix(file, []byte(mark)) {

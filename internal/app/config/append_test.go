@@ -3,6 +3,7 @@ package config
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"golang.org/x/text/encoding/unicode"
@@ -15,6 +16,7 @@ func TestAnAdditionTakesAfterTheFile(t *testing.T) {
 	wide := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder()
 	for _, encode := range []func(string) string{
 		func(s string) string { return "\ufeff" + s },
+		func(s string) string { return strings.ReplaceAll(s, "\r\n", "\r") },
 		func(s string) string { return check.Must(wide.String(s)) },
 	} {
 		dir := t.TempDir()

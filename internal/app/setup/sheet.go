@@ -48,9 +48,12 @@ func (s *setup) sheet(folders []sync.Revision, passphrase string) string {
 	line("")
 	line("To get the files back, on any machine:")
 	line("  1. Install Quire, from https://github.com/quire-backup/quire")
-	if place.URL == nil {
+	switch {
+	case place.URL == nil:
 		line("  2. Connect the disk. Its path may differ there; use that path below.")
-	} else {
+	case place.URL.Scheme == "peer":
+		line("  2. Join the host with quire peer join, and have it run quire peer grant.")
+	default:
 		line("  2. See that the machine can reach the storage.")
 	}
 	line("  3. Restore everything, or pick files and dates in the browser:")
