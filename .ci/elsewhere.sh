@@ -3,8 +3,14 @@
 
 readonly conda_packages=(garage=2.2.0 minio-server=2025.01.20.14.49.07 rclone=1.73.3 restic=0.18.1 seaweedfs=4.18)
 
-# What Wine 8 cannot show: symlinks, and a mode that keeps a file from being read.
-readonly not_under_wine='^(TestAnUnreadableFileKeepsItsLastGoodVersion|TestFrozenVaultsKeepOpening|TestRestoreInPlaceFollowsNoLinkBelowTheFolder)$'
+readonly not_under_wine=(
+  # It has no symlinks, and no mode keeps a file from being read.
+  TestFrozenVaultsKeepOpening TestRestoreInPlaceFollowsNoLinkBelowTheFolder TestAnUnreadableFileKeepsItsLastGoodVersion
+  # It lists a deleted file for as long as that is open.
+  TestConformance/SweepUnfinished
+  # These make thousands of files, which takes it minutes.
+  TestModel TestChangesComeOutInIndexOrderAcrossBatches TestAFileSystemThatIsGoneOrReplacedIsCarriedForward TestWhatRaisesAnAlarm
+)
 
 # Installs those of the named Debian packages that are missing.
 need_debian() {
@@ -80,6 +86,6 @@ step_systems() (
 
   printf '{"Replace": {"%s/src/testing/wine_windows.go": ".ci/wine/testing.go"}}' "$(go env GOROOT)" >"$work/overlay.json"
   local under_wine=(build_for windows-amd64 test -overlay "$work/overlay.json" -exec wine -vet=off -count=1 -short -timeout 15m)
-  "${under_wine[@]}" -skip "$not_under_wine" ./sync ./internal/engine/backup ./internal/tree/syscalls ./internal/app/schedule ./backend/local
+  "${under_wine[@]}" -skip "$(IFS='|' && echo "${not_under_wine[*]}")" ./sync ./internal/engine/backup ./internal/tree/syscalls ./internal/app/schedule ./backend/local
   "${under_wine[@]}" -run TestScripts ./cmd/quire
 )
