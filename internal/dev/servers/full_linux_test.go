@@ -19,8 +19,9 @@ func TestAFullDiskLosesNothingThatWasAcknowledged(t *testing.T) {
 	for name, s := range map[string]*servers.Server{"OpenSSH": ssh.Server, "rclone": rclone} {
 		t.Run(name, func(t *testing.T) {
 			eachLayout(t, func(t *testing.T, layout string) {
-				disk, vault := t.TempDir(), ""
-				if vault = "rclone:my remote:" + disk; s != rclone {
+				disk := t.TempDir()
+				vault := "rclone:my remote:" + disk
+				if s != rclone {
 					disk, vault = filepath.Join(ssh.Dir, layout), ssh.Address(layout)
 				}
 				check.OK(os.MkdirAll(disk, 0o700))

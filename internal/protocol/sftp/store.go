@@ -144,9 +144,9 @@ func (s *store) explain(ctx context.Context, c *session, verb, name string, err 
 		// This is how OpenSSH says ENAMETOOLONG.
 		return hint.Errorf(backend.ErrRejected, "%s: the server's file system does not allow that name", cannot)
 	case status.FxCode() == sftp.ErrSSHFxFailure:
-		return hint.With(fmt.Errorf("%s: %.300s", cannot, status), "SFTP gives no reason; the account may be over its quota, or the disk read-only")
+		return hint.With(fmt.Errorf("%s: %.300s", cannot, status.Error()), "SFTP gives no reason; the account may be over its quota, or the disk read-only")
 	}
-	return fmt.Errorf("%s: %.300s", cannot, status)
+	return fmt.Errorf("%s: %.300s", cannot, status.Error())
 }
 
 // orFull returns backend.ErrFull in place of err if there is no room for size bytes.

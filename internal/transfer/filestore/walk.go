@@ -48,8 +48,9 @@ func (t Tree) List(ctx context.Context, prefix string) iter.Seq2[backend.Object,
 // Unfinished shows drop each temporary file under prefix, and returns the names of those that it chose.
 func (t Tree) Unfinished(ctx context.Context, prefix string, drop func(backend.Leftover) bool) (chosen []string, err error) {
 	err = t.walk(ctx, prefix, func(file backend.Object) error {
-		temp, isTemp := file.Name, false
-		if file.Name, isTemp = t.Target(temp); isTemp && drop(backend.Leftover{Object: file, Unfinished: true}) {
+		temp := file.Name
+		target, isTemp := t.Target(temp)
+		if file.Name = target; isTemp && drop(backend.Leftover{Object: file, Unfinished: true}) {
 			chosen = append(chosen, temp)
 		}
 		return nil
