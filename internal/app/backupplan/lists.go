@@ -49,7 +49,8 @@ func readLists(ctx context.Context, user access.User, r Request) (pathList, erro
 		if err != nil {
 			return list, err
 		}
-		text, end := "", '\n'
+		var text string
+		end := '\n'
 		if r.Null {
 			text, end = string(data), 0
 		} else if text, err = textfile.DecodeRaw(data); err != nil {
