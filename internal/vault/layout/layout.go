@@ -26,6 +26,8 @@ type Vault struct {
 	Pages       manifest.Source
 	Health      *ledger.Health
 	Tuning      tuning.Values
+	// Adopted is told of each object that a backup builds on although it has no revision's word for it.
+	Adopted func(name string)
 }
 
 // Layout stores and fetches contents for one job. Entries come with the name of their

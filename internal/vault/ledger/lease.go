@@ -98,6 +98,19 @@ func (l *Lease) renew(ctx context.Context, names []string) {
 	}
 }
 
+// ID is the lease's key in State.Leases.
+func (l *Lease) ID() string { return l.id }
+
+// MayBeTheirs reports whether the owner of one of leases may have written o.
+func MayBeTheirs(leases map[string]*LeaseInfo, o backend.Object) bool {
+	for _, lease := range leases {
+		if !o.Modified.Before(lease.Started) {
+			return true
+		}
+	}
+	return false
+}
+
 // Intact reports whether no prune has broken the lease. A prune breaks a lease before
 // its last look at the revisions, so a revision committed before this call is seen.
 func (l *Lease) Intact(ctx context.Context) (bool, error) {

@@ -43,6 +43,8 @@ type Ledger struct {
 	Ring    *crypt.Keyring
 	// Blocks seals index blocks.
 	Blocks *crypt.Blocks
+	// Spare, if set, is asked for a record that is damaged in Backend.
+	Spare backend.Backend
 }
 
 // NewID returns 16 random hex digits.
@@ -106,16 +108,30 @@ func (l *Ledger) putJSON(ctx context.Context, name string, value any) error {
 
 var errMalformed = fmt.Errorf("%w: the record is malformed", crypt.ErrDamaged)
 
-func (l *Ledger) getJSON(ctx context.Context, name string, value any) error {
-	sealed, err := objectio.All(ctx, l.Backend, name, 2*framing.MaxSize)
-	if err != nil {
-		return err
+// get gives open the bytes of a record.
+func (l *Ledger) get(ctx context.Context, name string, open func(sealed []byte) error) error {
+	from := func(b backend.Backend) error {
+		sealed, err := objectio.All(ctx, b, name, 2*framing.MaxSize)
+		if err != nil {
+			return err
+		}
+		return open(sealed)
 	}
-	body, err := framing.Open(l.Blocks, name, sealed)
-	if err == nil && json.Unmarshal(body, value) != nil {
-		return errMalformed
+	err := from(l.Backend)
+	if l.Spare != nil && objectio.IsDamage(err) {
+		return from(l.Spare)
 	}
 	return err
+}
+
+func (l *Ledger) getJSON(ctx context.Context, name string, value any) error {
+	return l.get(ctx, name, func(sealed []byte) error {
+		body, err := framing.Open(l.Blocks, name, sealed)
+		if err == nil && json.Unmarshal(body, value) != nil {
+			return errMalformed
+		}
+		return err
+	})
 }
 
 // Key stands for an object in a record: the first 12 bytes of the SHA-256 of its name.

@@ -93,3 +93,12 @@ func IsName(name string) bool {
 	}
 	return under && laterName.MatchString(rest)
 }
+
+// Unverified returns the state that a listing seems to show: its revisions, with every marker taken at its word.
+func Unverified(listing []backend.Object) *State {
+	rows := map[string]*Row{}
+	for _, object := range listing {
+		addRevision(rows, object)
+	}
+	return &State{Rows: sortRows(rows)}
+}

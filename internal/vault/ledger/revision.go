@@ -1,10 +1,13 @@
 package ledger
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -57,8 +60,20 @@ func (r *Row) Name() string {
 }
 
 func (l *Ledger) noteRevision(rows map[string]*Row, object backend.Object) {
+	if Phase(object.Name) == 1 || l.markerStem(object.Name) != "" {
+		addRevision(rows, object)
+	}
+}
+
+func sortRows(rows map[string]*Row) []*Row {
+	return slices.SortedFunc(maps.Values(rows), func(a, b *Row) int {
+		return cmp.Or(cmp.Compare(a.Folder, b.Folder), cmp.Compare(a.Sequence, b.Sequence), cmp.Compare(a.ID, b.ID))
+	})
+}
+
+func addRevision(rows map[string]*Row, object backend.Object) {
 	parts := revisionName.FindStringSubmatch(object.Name)
-	if parts == nil || parts[5] != "" && l.markerStem(object.Name) == "" {
+	if parts == nil {
 		return
 	}
 	name := strings.TrimSuffix(object.Name, parts[5])
@@ -96,14 +111,13 @@ func (l *Ledger) Load(ctx context.Context, c *cache.Cache, row *Row) (*manifest.
 			return rev, nil
 		}
 	}
-	sealed, err := objectio.All(ctx, l.Backend, row.Name(), 2*framing.MaxSize)
-	if err != nil {
-		return nil, err
-	}
-	rev, err := l.OpenRevision(row, sealed)
-	if err == nil {
-		c.Write(revisionCache+row.ID, sealed)
-	}
+	var rev *manifest.Revision
+	err := l.get(ctx, row.Name(), func(sealed []byte) (err error) {
+		if rev, err = l.OpenRevision(row, sealed); err == nil {
+			c.Write(revisionCache+row.ID, sealed)
+		}
+		return err
+	})
 	return rev, err
 }
 

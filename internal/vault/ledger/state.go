@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -74,9 +73,7 @@ func (l *Ledger) list(ctx context.Context) (*State, error) {
 			s.Replacements = append(s.Replacements, name)
 		}
 	}
-	s.Rows = slices.SortedFunc(maps.Values(rows), func(a, b *Row) int {
-		return cmp.Or(cmp.Compare(a.Folder, b.Folder), cmp.Compare(a.Sequence, b.Sequence), cmp.Compare(a.ID, b.ID))
-	})
+	s.Rows = sortRows(rows)
 	slices.Sort(s.Condemnations)
 	slices.Sort(s.Damage)
 	slices.Sort(s.Replacements)

@@ -24,9 +24,9 @@ type Bundle struct {
 	pieces []Piece
 }
 
-// Fits reports whether there is room for size more bytes.
-func (b *Bundle) Fits(size int) bool {
-	return len(b.plain)+size+4*(len(b.pieces)+2) <= BundleSize
+// Fits reports whether there is room for size more bytes, in a bundle that is to hold at most limit.
+func (b *Bundle) Fits(size, limit int) bool {
+	return len(b.plain)+size+4*(len(b.pieces)+2) <= limit
 }
 
 // Add appends a piece and returns its offset in the block.

@@ -226,7 +226,7 @@ func (r *rewriter) copyBlock(row Row, raw []byte) error {
 	r.compression = max(r.compression, block.Options.Compression)
 	for _, ref := range refs {
 		piece, err := block.Piece(ref)
-		if err == nil && !r.bundle.Fits(len(piece)) {
+		if err == nil && !r.bundle.Fits(len(piece), BundleSize) {
 			_, err = r.bundle.Store(r.packer, r.compression)
 		}
 		if err != nil {

@@ -25,6 +25,8 @@ const (
 // Source reads pages. It is safe for concurrent use.
 type Source struct {
 	*packfile.Catalog
+	// Spare, if set, is asked for a page that is damaged here.
+	Spare manifest.Source
 	cache *cache.Cache
 
 	mu sync.Mutex
@@ -56,6 +58,9 @@ func (s *Source) Load(ctx context.Context, ref manifest.Ref, ahead []manifest.Re
 	}
 	if objectio.IsDamage(err) {
 		raw, page, err = s.Read(ctx, ref, err)
+	}
+	if s.Spare != nil && objectio.IsDamage(err) {
+		return s.Spare.Load(ctx, ref, ahead)
 	}
 	if err == nil {
 		s.cache.Write(cacheName(ref.ID), raw)

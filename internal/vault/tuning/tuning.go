@@ -18,6 +18,8 @@ type Values struct {
 	Now func() time.Time
 	// PackSize is the size at which a pack is closed.
 	PackSize int
+	// BundleSize, unless it is 0, closes a bundle of small files before it is full.
+	BundleSize int
 	// PageEntries is the mean number of entries in a leaf, and of references in a branch.
 	PageEntries int
 	// CheckpointBytes is how much a backup stores between checkpoints.

@@ -39,6 +39,9 @@ func (l *Layout) NewAuditor(ctx context.Context, avoid ledger.Keys, listing bool
 	return func(_ context.Context, folder string, e *manifest.Entry) (bool, error) {
 		o := l.locate(folder, e)
 		key := ledger.KeyOf(o.name)
+		if listing {
+			l.Adopted(o.name)
+		}
 		return !avoid[key] && !l.Health.Objects[key] && (!listing || sizes[key] == o.Size), nil
 	}, err
 }

@@ -11,11 +11,14 @@ import (
 )
 
 // NewAuditor implements layout.Layout. Packs are few, so it always lists them.
-func (l *Layout) NewAuditor(_ context.Context, objects ledger.Keys, _ bool) (layout.Auditor, error) {
+func (l *Layout) NewAuditor(_ context.Context, objects ledger.Keys, listing bool) (layout.Auditor, error) {
 	avoid := l.avoiding(objects)
 	return func(ctx context.Context, _ string, e *manifest.Entry) (bool, error) {
 		err := l.eachPiece(ctx, e, func(ref manifest.Ref) error {
-			_, found, err := l.catalog.Locate(ctx, ref, avoid)
+			ref, found, err := l.catalog.Locate(ctx, ref, avoid)
+			if found && listing {
+				l.Adopted(l.catalog.Name(ref.Place.Pack))
+			}
 			if err == nil && !found {
 				return objectio.ErrMissing
 			}

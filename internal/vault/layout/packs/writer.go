@@ -28,7 +28,8 @@ type writer struct {
 
 	mu sync.Mutex
 	// claims has the pieces that some goroutine is packing, and that the catalog lacks so far.
-	claims map[manifest.ID]*claim
+	claims      map[manifest.ID]*claim
+	lastAdopted manifest.PackID
 }
 
 // claim is where a piece is or, once ready is done, will be.
@@ -76,6 +77,10 @@ func (w *writer) claim(id crypt.BlockID, size int) (c *claim, own bool) {
 	}
 	var found bool
 	if c.ref, found, c.err = w.catalog.Locate(w.ctx, c.ref, avoid); found || c.err != nil {
+		if found && c.ref.Place.Pack != w.lastAdopted {
+			w.lastAdopted = c.ref.Place.Pack
+			w.Adopted(w.catalog.Name(w.lastAdopted))
+		}
 		return c, false
 	}
 	c.ready.Add(1)
@@ -141,7 +146,7 @@ func (b *batch) Add(e *manifest.Entry, data []byte) error {
 		b.waiting = append(b.waiting, waitingFile{e, b.storeAlone(e.SHA256, data)})
 		return nil
 	}
-	if !b.bundle.Fits(len(data)) {
+	if !b.bundle.Fits(len(data), cmp.Or(b.Tuning.BundleSize, packfile.BundleSize)) {
 		if err := b.storeBundle(); err != nil {
 			return err
 		}

@@ -1,0 +1,273 @@
+package parity
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"iter"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/packfile"
+)
+
+// ErrBeyond is damage that the parity is not enough for.
+var ErrBeyond = damaged("more is lost around it than the parity can heal")
+
+// Healer shows a vault as it was written, as far as its cover can tell. It writes nothing, and
+// reads no parity before it is first asked. It is safe for concurrent use.
+type Healer struct {
+	backend.Backend
+	// Healed, if set, is told of each object that was not as it should be.
+	Healed func(name string)
+	mender mender
+	// last saves reading a pack of the index again for each of its pages.
+	last atomic.Pointer[lastRead]
+
+	mu     sync.Mutex
+	places map[string][]place
+}
+
+type lastRead struct {
+	name string
+	data []byte
+}
+
+// NewHealer returns a healer for the vault on b.
+func NewHealer(b backend.Backend) *Healer { return &Healer{Backend: b, mender: mender{store: b}} }
+
+func (h *Healer) covered(ctx context.Context) (map[string][]place, error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.places == nil {
+		a, err := survey(ctx, h.Backend, nil)
+		if err != nil {
+			return nil, err
+		}
+		h.places = a.places()
+	}
+	return h.places, nil
+}
+
+func (h *Healer) tell(name string) {
+	if h.Healed != nil {
+		h.Healed(name)
+	}
+}
+
+// Get implements backend.Backend. What has no cover comes as it is.
+func (h *Healer) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
+	var places []place
+	if original, isSpare := Original(name); isSpare || hasSpare(name) || IsName(name) && HeaderOf(name) == name {
+		if !isSpare {
+			original = name
+		}
+		data, err := h.withSpare(ctx, original)
+		if isSpare || IsName(name) {
+			data = armour(data)
+		}
+		if data = data[min(offset, int64(len(data))):]; length >= 0 {
+			data = data[:min(length, int64(len(data)))]
+		}
+		return io.NopCloser(bytes.NewReader(data)), err
+	} else if IsContents(name) || IsName(name) {
+		all, err := h.covered(ctx)
+		if places = all[name]; err != nil {
+			return nil, err
+		}
+	}
+	if len(places) == 0 {
+		return h.Backend.Get(ctx, name, offset, length)
+	}
+	left := span{offset, places[0].size}
+	if length >= 0 {
+		left.to = min(left.to, offset+length)
+	}
+	return io.NopCloser(&healing{Healer: h, ctx: ctx, name: name, places: places, left: left}), nil
+}
+
+// withSpare returns what is sound of an object and its spare, without armour.
+func (h *Healer) withSpare(ctx context.Context, name string) ([]byte, error) {
+	if last := h.last.Load(); last != nil && last.name == name {
+		return last.data, nil
+	}
+	stored, there, err := readAll(ctx, h.Backend, name)
+	if err != nil {
+		return nil, err
+	}
+	spare, hasSpare, err := readAll(ctx, h.Backend, SpareOf(name))
+	if err != nil || !there && !hasSpare {
+		return nil, cmp.Or(err, fmt.Errorf("%s: %w", name, fs.ErrNotExist))
+	}
+	data := slices.Clone(stored)
+	if IsName(name) {
+		data, _ = overlay(nil, stored)
+		stored = slices.Clone(data)
+	}
+	data, _ = overlay(data, spare)
+	h.last.Store(&lastRead{name, data})
+	if !there || !bytes.Equal(data, stored) {
+		h.tell(name)
+	}
+	return data, nil
+}
+
+// healing reads a range of an object, a step at a time.
+type healing struct {
+	*Healer
+	ctx    context.Context
+	name   string
+	places []place
+	left   span
+	ready  []byte
+}
+
+const healingStep = 4 << 20
+
+func (r *healing) Read(p []byte) (n int, err error) {
+	if len(r.ready) == 0 {
+		if r.left.size() == 0 {
+			return 0, io.EOF
+		}
+		if r.ready, err = r.step(span{r.left.from, min(r.left.from+healingStep, r.left.to)}); err != nil {
+			return 0, err
+		}
+		r.left.from += int64(len(r.ready))
+	}
+	n = copy(p, r.ready)
+	r.ready = r.ready[n:]
+	return n, nil
+}
+
+// step returns the start of s, or all of it. Two groups may cover it, and either will do.
+func (r *healing) step(s span) (data []byte, err error) {
+	for _, p := range r.places {
+		if p.offset > s.from {
+			s.to = min(s.to, p.offset)
+		} else if s.from < p.offset+p.length {
+			if data, err = r.checked(p, s.shift(-p.offset).within(span{0, p.length})); !errors.Is(err, ErrBeyond) {
+				return data, err
+			}
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	data = make([]byte, s.size())
+	return data, objectio.Range(r.ctx, r.Backend, r.name, data, s.from)
+}
+
+// checked returns a part of a member, mended if need be.
+func (r *healing) checked(p place, s span) ([]byte, error) {
+	g := p.group
+	wide := g.widen(p.member, s)
+	data := make([]byte, wide.size())
+	bad, err := g.read(r.ctx, r.Backend, p.member, data, wide.from)
+	if err != nil {
+		return nil, err
+	}
+	for _, spoilt := range bad {
+		part := data[spoilt.from-wide.from : spoilt.to-wide.from]
+		if err := r.mender.mend(r.ctx, g, part, p.at+spoilt.from); err != nil {
+			return nil, err
+		}
+		if sums := sumsOf(part, g.slice); !slices.Equal(sums, p.sums[spoilt.from/g.slice:][:len(sums)]) {
+			return nil, ErrBeyond
+		}
+		r.tell(r.name)
+	}
+	return data[s.from-wide.from : s.to-wide.from], nil
+}
+
+// List implements backend.Backend. It shows what has been lost too, and the size that each object should have.
+func (h *Healer) List(ctx context.Context, prefix string) iter.Seq2[backend.Object, error] {
+	return func(yield func(backend.Object, error) bool) {
+		all, err := list(ctx, h.Backend, prefix)
+		if err == nil && !strings.HasPrefix(prefix, packfile.ContentPrefix) && (prefix == "" || strings.HasPrefix(prefix, own)) {
+			err = h.addSpared(ctx, all, prefix)
+		}
+		if err == nil && (IsContents(prefix) || prefix == own) {
+			err = h.addCovered(ctx, all, prefix)
+		}
+		if err != nil {
+			yield(backend.Object{}, err)
+			return
+		}
+		for _, o := range all {
+			if !yield(o, nil) {
+				return
+			}
+		}
+	}
+}
+
+func (h *Healer) addSpared(ctx context.Context, all map[string]backend.Object, prefix string) error {
+	// Spares come second. One is deleted before its object, so nothing that goes meanwhile is taken for lost.
+	spares, err := list(ctx, h.Backend, SpareOf(prefix))
+	if err != nil {
+		return err
+	}
+	forgotten := forgottenIn(all, spares)
+	for _, spare := range spares {
+		name, _ := Original(spare.Name)
+		switch o, there := all[name]; {
+		case !hasSpare(name), !there && forgotten(name), there && armouredSize(o.Size) == spare.Size:
+		case !there:
+			all[name] = backend.Object{Name: name, Size: bareSize(spare.Size), Modified: spare.Modified}
+		default: // One of the two was cut short.
+			data, err := h.withSpare(ctx, name)
+			if o.Size = int64(len(data)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
+			all[name] = o
+		}
+	}
+	return nil
+}
+
+// forgottenIn returns the test for a revision, or its receipt, that a marker among some objects or their spares says was forgotten.
+func forgottenIn(listings ...map[string]backend.Object) func(name string) bool {
+	gone := map[string]bool{}
+	for _, objects := range listings {
+		for name := range objects {
+			if original, isSpare := Original(name); isSpare {
+				name = original
+			}
+			if revision, forgotten := ledger.Subject(name); forgotten {
+				gone[revision] = true
+			}
+		}
+	}
+	return func(name string) bool {
+		revision, isTheMarker := ledger.Subject(name)
+		return gone[revision] && !isTheMarker
+	}
+}
+
+func (h *Healer) addCovered(ctx context.Context, all map[string]backend.Object, prefix string) error {
+	covered, err := h.covered(ctx)
+	for name, places := range covered {
+		o, there := all[name]
+		if !strings.HasPrefix(name, prefix) || !IsContents(name) || o.Size == places[0].size {
+			continue
+		}
+		var spans []span
+		for _, p := range places {
+			spans = append(spans, span{p.offset, p.offset + p.length})
+		}
+		// One whose upload was given up has only some of its parts in a group.
+		if there || len(gaps(spans, places[0].size)) == 0 {
+			all[name] = backend.Object{Name: name, Size: places[0].size, Modified: o.Modified}
+		}
+	}
+	return err
+}
