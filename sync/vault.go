@@ -24,6 +24,8 @@ type Options struct {
 	// Layout is that of a new vault, and Files if it is "". An existing vault with
 	// another is refused.
 	Layout string
+	// Parity is that of a new vault, in percent. See SetParity.
+	Parity int
 
 	// CacheDir keeps what makes the next job faster. Without it, each backup reads every file.
 	CacheDir string
@@ -56,7 +58,7 @@ type Traffic struct {
 
 func (opt Options) inner() session.Options {
 	return session.Options{
-		Passphrase: opt.Passphrase, AskPassphrase: opt.AskPassphrase, Layout: opt.Layout,
+		Passphrase: opt.Passphrase, AskPassphrase: opt.AskPassphrase, Layout: opt.Layout, Parity: opt.Parity,
 		CacheDir: opt.CacheDir, StateDir: opt.StateDir, Location: opt.Location, AcceptRollback: opt.AcceptRollback,
 		Progress: progressTo(opt.Progress), Problem: opt.Problem, Warn: opt.Warn,
 	}

@@ -30,6 +30,8 @@ type Damage struct {
 	// Revisions are the ids of those that it affects.
 	Revisions []string
 	Err       error
+	// Healable is set if the vault has parity, and Repair needs nothing else for this.
+	Healable bool
 }
 
 // VerifyResult is what Verify found.
@@ -65,13 +67,15 @@ type RepairResult struct {
 	// Revisions and IndexPages count what was put back of the index.
 	Revisions, IndexPages int64
 	Damage                []Damage
+	// Objects counts those that were put back from parity, and the parity that was renewed.
+	Objects int64
 }
 
-// Repair reads the whole vault and stores anew what is damaged, for old revisions too.
+// Repair reads the whole vault and stores anew what is damaged, for old revisions too. It tries parity first.
 // What stays damaged is left on record, and comes with ErrDamaged.
 func (v *Vault) Repair(ctx context.Context, opt RepairOptions) (RepairResult, error) {
 	r, err := repair.Run(ctx, v.inner, repair.Options(opt))
-	return RepairResult{r.Healed, r.Revisions, r.IndexPages, convertAll(r.Damage, damageOf)}, err
+	return RepairResult{r.Healed, r.Revisions, r.IndexPages, convertAll(r.Damage, damageOf), r.Objects}, err
 }
 
 // RecoverOptions says what to recover.

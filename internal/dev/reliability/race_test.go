@@ -30,7 +30,11 @@ func races(t *testing.T, count int, start func() *world, trial func(*race)) {
 			t.Parallel()
 			w, done := start(), 0
 			w.t = t
-			for i := shard; i < trials(count); i, done = i+shards, done+1 {
+			count := trials(count)
+			if w.parity > 0 {
+				count /= 4
+			}
+			for i := shard; i < count; i, done = i+shards, done+1 {
 				seed := *firstSeed + uint64(i)
 				w.fork(seed, func(w *world) {
 					r := &race{world: w, Rand: rand.New(rand.NewPCG(seed, 2)), failures: map[string]error{}}
@@ -123,7 +127,7 @@ func withGarbage(t *testing.T, layout string) *world {
 const unended = "its backup has not ended"
 
 func TestBackupsBesidePrunes(t *testing.T) {
-	eachLayout(t, func(t *testing.T, layout string) {
+	eachLayoutAndParity(t, func(t *testing.T, layout string) {
 		races(t, 500, func() *world { return withGarbage(t, layout) }, func(r *race) {
 			r.enter(r.machine("a"), []job{r.anyBackup(), r.anyBackup()}[r.IntN(2):]...)
 			r.enter(r.machine("b"), r.anyBackup())
@@ -149,7 +153,7 @@ func TestBackupsBesidePrunes(t *testing.T) {
 
 // A backup that dies in a race may leave a revision that was never confirmed, and lacks contents.
 func TestBackupsKilledBesidePrunes(t *testing.T) {
-	eachLayout(t, func(t *testing.T, layout string) {
+	eachLayoutAndParity(t, func(t *testing.T, layout string) {
 		races(t, 150, func() *world { return withGarbage(t, layout) }, func(r *race) {
 			s, more := r.anySource(), r.IntN(4)
 			r.enter(r.machine("a"), func(m *machine) error {
@@ -184,7 +188,7 @@ func dieAfterCommit(gate faults.Gate, more int) faults.Gate {
 }
 
 func TestPrunesKilledBesideBackups(t *testing.T) {
-	eachLayout(t, func(t *testing.T, layout string) {
+	eachLayoutAndParity(t, func(t *testing.T, layout string) {
 		races(t, 60, func() *world { return withGarbage(t, layout) }, func(r *race) {
 			r.enter(r.machine("a"), r.anyBackup(), r.anyBackup())
 			r.enter(r.machine("c"), killedAt(15+r.IntN(60), (*machine).prune), (*machine).forget, (*machine).prune)
@@ -198,7 +202,7 @@ func TestPrunesKilledBesideBackups(t *testing.T) {
 
 // A job that opened the vault before a rekey cannot read what the others write after it.
 func TestBackupsBesideARekeyAndAPrune(t *testing.T) {
-	eachLayout(t, func(t *testing.T, layout string) {
+	eachLayoutAndParity(t, func(t *testing.T, layout string) {
 		races(t, 60, func() *world { return withGarbage(t, layout) }, func(r *race) {
 			r.enter(r.machine("a"), r.anyBackup())
 			r.enter(r.machine("c"), func(m *machine) error { return m.rekey(passphrase) }, (*machine).prune, r.anyBackup(), (*machine).forget)
@@ -215,7 +219,7 @@ func TestBackupsBesideARekeyAndAPrune(t *testing.T) {
 }
 
 func TestARepairBesideAPruneAndABackup(t *testing.T) {
-	eachLayout(t, func(t *testing.T, layout string) {
+	eachLayoutAndParity(t, func(t *testing.T, layout string) {
 		start := func() *world {
 			w := withGarbage(t, layout)
 			w.must("copy", w.stranger().copy())
@@ -237,7 +241,7 @@ func TestARepairBesideAPruneAndABackup(t *testing.T) {
 
 // The target of a copy has its own retention, and its prune sees what has arrived early as garbage.
 func TestCopiesBesideAPruneOfTheTarget(t *testing.T) {
-	eachLayout(t, func(t *testing.T, layout string) {
+	eachLayoutAndParity(t, func(t *testing.T, layout string) {
 		start := func() *world {
 			w := withHistory(t, layout)
 			a := w.machine("a")
@@ -248,9 +252,9 @@ func TestCopiesBesideAPruneOfTheTarget(t *testing.T) {
 			r.enter(r.stranger(), (*machine).copy)
 			r.enter(r.atMirror(), r.collect()...)
 			r.run()
-			r.wantFailuresOnly("is under way")
+			r.wantFailuresOnly("is under way", "nothing is pruned")
 			// A copy cannot tell a prune that has slept for an hour from a dead one, and says so.
-			if len(r.failures) == 0 && errorOf(r.atMirror().checkVisible()) != nil {
+			if r.failures["machine 0, job 0"] == nil && errorOf(r.atMirror().checkVisible()) != nil {
 				r.wantWarning("may delete what the new revisions need")
 			}
 			r.must("the next copy", r.stranger().copy(), r.atMirror().verify(), r.atMirror().prune(), errorOf(r.atMirror().checkVisible()))
@@ -259,7 +263,7 @@ func TestCopiesBesideAPruneOfTheTarget(t *testing.T) {
 }
 
 func TestReadersBesidePrunes(t *testing.T) {
-	eachLayout(t, func(t *testing.T, layout string) {
+	eachLayoutAndParity(t, func(t *testing.T, layout string) {
 		races(t, 50, func() *world { return withGarbage(t, layout) }, func(r *race) {
 			r.enter(r.stranger(), (*machine).verify)
 			r.enter(r.stranger(), (*machine).checkPromises)

@@ -12,7 +12,7 @@ import (
 )
 
 func TestAFullStoreCanBeFreed(t *testing.T) {
-	eachLayout(t, func(t *testing.T, layout string) {
+	eachLayoutAndParity(t, func(t *testing.T, layout string) {
 		w, count := withHistory(t, layout), 0
 		for room, full := int64(0), true; full; room, count = room+max(3000/int64(trials(20)), 1), count+1 {
 			w.fork(*firstSeed, func(w *world) {
@@ -60,7 +60,7 @@ func TestAnUploadInPartsIsSweptOnceItsRunIsDead(t *testing.T) {
 }
 
 func TestCredentialsThatCannotDelete(t *testing.T) {
-	eachLayout(t, func(t *testing.T, layout string) {
+	eachLayoutAndParity(t, func(t *testing.T, layout string) {
 		w := newWorld(t, layout)
 		w.vault.Impose(faults.Rules{NoDelete: true})
 		a := w.machine("a")
@@ -95,10 +95,11 @@ func TestCredentialsThatCannotDelete(t *testing.T) {
 }
 
 func TestLockedObjects(t *testing.T) {
-	eachLayout(t, func(t *testing.T, layout string) {
+	eachLayoutAndParity(t, func(t *testing.T, layout string) {
 		const day = 24 * time.Hour
 		w := newWorld(t, layout)
 		w.vault.Impose(faults.Rules{Lock: 3 * day})
+		w.locks = true
 		a := w.machine("a")
 		sizes := map[int]int64{}
 		for i := range 5 * len(sources) {
@@ -123,7 +124,7 @@ func TestLockedObjects(t *testing.T) {
 
 func TestARollbackIsReportedBeforeAnythingIsWritten(t *testing.T) {
 	changes := map[string]job{"backup": backingUp("home", sources[2]), "rekey": func(m *machine) error { return m.rekey(passphrase) }}
-	eachLayout(t, func(t *testing.T, layout string) {
+	eachLayoutAndParity(t, func(t *testing.T, layout string) {
 		for name, change := range changes {
 			w := withHistory(t, layout)
 			older := w.vault.Clone(0)

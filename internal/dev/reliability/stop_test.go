@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
+	"strings"
 	"testing"
 
 	"github.com/quire-backup/quire/internal/dev/check"
@@ -82,11 +84,16 @@ func wantOnePin(w *world) {
 }
 
 func TestStopAtEveryOperation(t *testing.T) {
-	eachLayout(t, func(t *testing.T, layout string) {
-		for _, job := range stoppables {
+	eachLayoutAndParity(t, func(t *testing.T, layout string) {
+		jobs := stoppables
+		if strings.HasSuffix(layout, withParity) {
+			jobs = slices.Concat(jobs, parityStoppables)
+		}
+		for _, job := range jobs {
 			t.Run(job.name, func(t *testing.T) {
 				t.Parallel()
 				w := withHistory(t, layout)
+				w.sampled = w.parity > 0 && job.name != "backup" && job.name != "prune"
 				if job.prepare != nil {
 					job.prepare(w)
 				}
@@ -106,6 +113,9 @@ func (job stoppable) stopEverywhere(w *world) {
 				stride = 47
 			} else if i > 0 && *long == 1 {
 				stride = 7
+			}
+			if w.sampled && !testing.Short() && *long == 1 {
+				stride = 3*stride + 2
 			}
 			for at, met := i*5%stride, true; met; at, count = at+stride, count+1 {
 				w.fork(*firstSeed+uint64(round<<16+at), func(w *world) { met = job.stopAt(w, m, at) })

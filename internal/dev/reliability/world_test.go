@@ -29,8 +29,12 @@ const (
 )
 
 func eachLayout(t *testing.T, test func(t *testing.T, layout string)) {
+	eachOf(t, test, quire.Files, quire.Packs)
+}
+
+func eachOf(t *testing.T, test func(t *testing.T, layout string), layouts ...string) {
 	t.Parallel()
-	for _, layout := range []string{quire.Files, quire.Packs} {
+	for _, layout := range layouts {
 		t.Run(layout, func(t *testing.T) {
 			t.Parallel()
 			test(t, layout)
@@ -43,6 +47,11 @@ func eachLayout(t *testing.T, test func(t *testing.T, layout string)) {
 type world struct {
 	t      *testing.T
 	layout string
+	parity int
+	// locks is set if a group that has been replaced may outlast its members.
+	locks bool
+	// sampled is set if only -long stops the job at every operation.
+	sampled bool
 	// vault and mirror are in memory, unless remote gives the vault.
 	vault, mirror *faults.Store
 	remote        backend.Backend
@@ -61,8 +70,12 @@ type world struct {
 }
 
 func newWorld(t *testing.T, layout string) *world {
+	percent := 0
+	if bare, cut := strings.CutSuffix(layout, withParity); cut {
+		layout, percent = bare, 10
+	}
 	return &world{
-		t: t, layout: layout, vault: faults.NewStore(), mirror: faults.NewStore(), homes: check.Must(os.MkdirTemp(scratch, "")),
+		t: t, layout: layout, parity: percent, vault: faults.NewStore(), mirror: faults.NewStore(), homes: check.Must(os.MkdirTemp(scratch, "")),
 		story:    func() string { return "" },
 		promised: map[string]*source{}, released: map[string]bool{}, passphrases: []string{passphrase},
 	}
@@ -72,7 +85,7 @@ func newWorld(t *testing.T, layout string) *world {
 func (w *world) fork(seed uint64, trial func(*world)) {
 	f := newWorld(w.t, w.layout)
 	defer func() { check.OK(os.RemoveAll(f.homes)) }()
-	f.vault, f.mirror, f.story = w.vault.Clone(seed), w.mirror.Clone(seed), w.story
+	f.vault, f.mirror, f.story, f.parity = w.vault.Clone(seed), w.mirror.Clone(seed), w.story, w.parity
 	f.promised, f.released, f.passphrases = maps.Clone(w.promised), maps.Clone(w.released), w.passphrases
 	check.OK(os.CopyFS(f.homes, os.DirFS(w.homes)))
 	trial(f)
@@ -154,7 +167,7 @@ func (m *machine) tuned() context.Context {
 }
 
 func (m *machine) options() quire.Options {
-	opt := quire.Options{Passphrase: passphrase, Layout: m.layout, Location: "the-vault", Warn: func(err error) {
+	opt := quire.Options{Passphrase: passphrase, Layout: m.layout, Parity: m.parity, Location: "the-vault", Warn: func(err error) {
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		m.warnings = append(m.warnings, err.Error())
@@ -369,6 +382,7 @@ func (m *machine) checkVisible() (map[string]bool, error) {
 func (w *world) wantSound(when string) {
 	w.t.Helper()
 	w.must(when, w.stranger().checkPromises(), w.stranger().verify())
+	w.wantCovered(when)
 }
 
 // wantTidy checks that one prune, with nothing else running, leaves nothing for a second.

@@ -140,3 +140,11 @@ func replaceKeys(ctx context.Context, v *session.Vault, file *crypt.KeyFile, rin
 	v.PurgeKeys(ctx)
 	return nil
 }
+
+// Require replaces the features that a writer of the vault must have.
+func Require(ctx context.Context, v *session.Vault, features []string) error {
+	return changeKeys(ctx, v, v.Keys.Ring, func(f *crypt.KeyFile) error {
+		f.Requires = features
+		return nil
+	})
+}

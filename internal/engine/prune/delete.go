@@ -48,10 +48,10 @@ func (d *deletion) run(ctx context.Context) error {
 	defer stop()
 	d.meter.TotalFiles.Store(int64(len(d.plan)))
 	// What needs no copying goes first, which makes room for the rest.
-	if err := d.release(ctx); err != nil {
+	if err := d.release(ctx, false); err != nil {
 		return err
 	}
-	partial := slices.DeleteFunc(slices.Clone(d.plan), func(o doom) bool { return !d.needed[o.Name] || o.Keep == 0 && !d.isPack(o) })
+	partial := slices.DeleteFunc(slices.Clone(d.plan), func(o doom) bool { return !d.awaitsRewrite(o) })
 	var download int64
 	for _, o := range partial {
 		download += o.Download
@@ -74,13 +74,15 @@ func (d *deletion) run(ctx context.Context) error {
 		default:
 			partial = partial[n:]
 		}
-		if err := d.release(ctx); err != nil {
+		if err := d.release(ctx, len(partial) == 0 || d.full != nil); err != nil {
 			return err
 		}
 	}
 	d.account()
 	return nil
 }
+
+func (d *deletion) awaitsRewrite(o doom) bool { return d.needed[o.Name] && (o.Keep > 0 || d.isPack(o)) }
 
 func (d *deletion) isPack(o doom) bool {
 	return o.space == layout.Space(d.marks.index) || d.Layout() == session.Packs
@@ -101,6 +103,9 @@ func (d *deletion) rewrite(ctx context.Context, batch []doom) error {
 			return err
 		}
 	}
+	if err := d.Seal(ctx, d.condemned); err != nil {
+		return err
+	}
 	for _, o := range batch {
 		d.result.PacksRewritten++
 		d.result.BytesDownloaded += o.Download
@@ -110,7 +115,7 @@ func (d *deletion) rewrite(ctx context.Context, batch []doom) error {
 }
 
 // release deletes what is ripe, and of which nothing in use is the only copy.
-func (d *deletion) release(ctx context.Context) error {
+func (d *deletion) release(ctx context.Context, last bool) (err error) {
 	if d.needed = map[string]bool{}; len(d.left) == 0 {
 		return nil
 	}
@@ -125,6 +130,10 @@ func (d *deletion) release(ctx context.Context) error {
 	going := slices.DeleteFunc(slices.Clone(d.plan), func(o doom) bool {
 		return !d.left[o.Name] || d.needed[o.Name] || d.refused[o.Name] != nil || !d.ripe(o.Name)
 	})
+	last = last || !slices.ContainsFunc(d.plan, d.awaitsRewrite)
+	if going, err = d.withoutParity(ctx, going, last); err != nil {
+		return err
+	}
 	for batch := range slices.Chunk(going, deleteBatch) {
 		names := make([]string, len(batch))
 		for i, o := range batch {

@@ -104,6 +104,9 @@ func checkProof(ctx context.Context, j *session.Job, accepted []*ledger.Row) err
 			return hint.With(fmt.Errorf("nothing is pruned, because the record of a repair is unreadable: %w", why), "run: quire repair %s", j.Opt.Argument())
 		}
 	}
+	if err := checkSpares(ctx, j); err != nil {
+		return err
+	}
 	vanished, err := j.Vanished(ctx)
 	for _, row := range vanished {
 		if !slices.ContainsFunc(accepted, func(r *ledger.Row) bool { return r.ID == row.ID }) {

@@ -105,6 +105,9 @@ func (p *round) run(ctx context.Context) error {
 	if err := d.run(ctx); err != nil {
 		return err
 	}
+	if err := p.regroup(ctx); err != nil {
+		return err
+	}
 	if err := p.closeRecords(ctx, d); err != nil {
 		return err
 	}
@@ -136,7 +139,7 @@ func (p *round) makePlan(ctx context.Context) (err error) {
 	}
 	running := p.live
 	p.plan, err = p.marks.plan(ctx, packfile.Policy{
-		Spare:     func(o backend.Object) bool { return mayBeTheirs(running, o) },
+		Spare:     func(o backend.Object) bool { return ledger.MayBeTheirs(running, o) },
 		Condemned: func(name string) bool { return p.condemned.Has(name) },
 	})
 	return err
@@ -148,15 +151,6 @@ func (p *round) liveLeases(ctx context.Context, s *ledger.State) (live map[strin
 		return err
 	})
 	return live, err
-}
-
-func mayBeTheirs(leases map[string]*ledger.LeaseInfo, o backend.Object) bool {
-	for _, lease := range leases {
-		if !o.Modified.Before(lease.Started) {
-			return true
-		}
-	}
-	return false
 }
 
 func (p *round) estimate(ctx context.Context) error {

@@ -11,6 +11,7 @@ import (
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/parity"
 )
 
 type leftoverKey struct {
@@ -97,15 +98,26 @@ func (p *round) keepUseful(ctx context.Context, seen map[leftoverKey]backend.Lef
 		}
 		maps.Copy(useful, needed)
 	}
+	cover := map[string]bool{}
+	for _, prefix := range []string{parity.Prefix, parity.SparePrefix} {
+		if p.Parity() == 0 {
+			break
+		}
+		for o, err := range p.Store.List(ctx, prefix) {
+			if cover[o.Name] = true; err != nil {
+				return err
+			}
+		}
+	}
 	settled = settled && p.marks.index.Whole() && p.marks.collector.Whole()
 	maps.DeleteFunc(seen, func(_ leftoverKey, l backend.Leftover) bool {
 		switch {
 		case l.Unfinished:
-			return mayBeTheirs(live, l.Object)
+			return ledger.MayBeTheirs(live, l.Object)
 		case strings.HasPrefix(l.Name, ledger.Prefix):
 			return ledger.Phase(l.Name) >= 0
 		}
-		return !settled || useful[l.Name]
+		return !settled || useful[l.Name] || cover[l.Name]
 	})
 	return nil
 }

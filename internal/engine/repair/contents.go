@@ -45,7 +45,7 @@ func (r *mending) healContents(ctx context.Context, h *session.Hold, c *verify.C
 			err = g.fromDirectory(ctx, dir)
 		}
 	}
-	if err = cmp.Or(err, g.writer.Close(), sink.Close(), r.Store.Flush(ctx)); err != nil {
+	if err = cmp.Or(err, g.writer.Close(), sink.Close(), r.Seal(ctx, h.Condemned), r.Store.Flush(ctx)); err != nil {
 		return err
 	}
 	if len(g.healed) > 0 {
@@ -59,7 +59,7 @@ func (r *mending) healContents(ctx context.Context, h *session.Hold, c *verify.C
 			return err
 		}
 	}
-	if r.result.Healed = g.healed; len(g.wanted) > 0 {
+	if r.result.Healed = append(r.result.Healed, g.healed...); len(g.wanted) > 0 {
 		return nil
 	}
 	// All that an unreadable record of an earlier repair stood for has been healed anew.

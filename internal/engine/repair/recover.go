@@ -35,6 +35,9 @@ func Recover(ctx context.Context, v *session.Vault, path string) (result Recover
 	if result.KeyFile, err = keychange.Mend(ctx, v); err != nil {
 		return result, err
 	}
+	if err := (&mending{Vault: v}).fromSpares(ctx); err != nil {
+		return result, err
+	}
 	problems := v.NewTally()
 	err = v.Holding(ctx, session.Needs{Writes: backend.Write, Damage: true, Uncached: true, Mends: true}, func(ctx context.Context, h *session.Hold) error {
 		j := h.Job

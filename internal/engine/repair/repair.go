@@ -32,6 +32,7 @@ type Result struct {
 	Healed                []string
 	Revisions, IndexPages int64
 	Damage                []verify.Damage
+	Objects               int64
 }
 
 // Run reads the whole vault and stores anew what is damaged, for old revisions too.
@@ -51,22 +52,37 @@ func Run(ctx context.Context, v *session.Vault, opt Options) (Result, error) {
 		if err := r.openCopy(ctx, opt.From); err != nil {
 			return r.result, err
 		}
-		defer r.copy.Close()
 	}
+	defer func() {
+		if r.copy != nil {
+			r.copy.Close()
+		}
+	}()
 	needs := session.Needs{Writes: backend.Write, Damage: true, Uncached: true, Mends: true}
+	look, again := verify.Options{Data: 1, Record: true}, []string(nil)
+	if v.Parity() > 0 {
+		healed, whole, err := r.fromParity(ctx, needs)
+		if err != nil {
+			return r.result, err
+		}
+		if whole { // All else has just been read.
+			look.Data, again = 0, healed
+		}
+	}
 	// Revisions come first and then their pages, since each says what else there should be.
 	for _, step := range []func(context.Context, *session.Hold) error{r.healRecords, r.healPages} {
 		if err := v.Holding(ctx, needs, step); err != nil {
 			return r.result, err
 		}
 	}
-	c, err := verify.Inspect(ctx, v, verify.Options{Data: 1, Record: true}, needs)
-	if err != nil || len(c.Result.Damage) == 0 {
+	if err := r.renewParity(ctx, needs); err != nil {
 		return r.result, err
 	}
-	err = v.Holding(ctx, needs, func(ctx context.Context, h *session.Hold) error { return r.healContents(ctx, h, c) })
-	if err == nil {
-		c, err = verify.Inspect(ctx, v, verify.Options{Record: true}, needs)
+	c, err := verify.Inspect(ctx, v, look, needs, again...)
+	if err == nil && len(c.Result.Damage) > 0 {
+		if err = v.Holding(ctx, needs, func(ctx context.Context, h *session.Hold) error { return r.healContents(ctx, h, c) }); err == nil {
+			c, err = verify.Inspect(ctx, v, verify.Options{Record: true}, needs)
+		}
 	}
 	if err != nil {
 		return r.result, err
@@ -84,7 +100,9 @@ type mending struct {
 	// copy reads another vault with this one's keys. It may be nil.
 	copy    *session.Job
 	sources []string
-	result  Result
+	// rotten is the parity that was found at fault.
+	rotten map[string]error
+	result Result
 }
 
 func (r *mending) openCopy(ctx context.Context, b backend.Backend) error {

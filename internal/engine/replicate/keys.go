@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/keystore"
@@ -17,7 +18,7 @@ import (
 
 // keyPlan is the key objects to send, in order.
 type keyPlan struct {
-	id     string
+	file   *crypt.KeyFile
 	copies []keystore.Copy
 }
 
@@ -32,13 +33,13 @@ func (c *copying) compareKeys(ctx context.Context) (keyPlan, error) {
 		return keyPlan{}, c.source.ExplainAbsence(ctx)
 	case from.ID() == "":
 		return keyPlan{}, fmt.Errorf("%s: %s: %w", c.source.Opt.Name(), keystore.Name, from.Stored.Fault)
-	case len(from.Newest().File.Requires) > 0:
+	case len(session.UnknownFeatures(from.Newest().File)) > 0:
 		return keyPlan{}, fmt.Errorf("%w: %s requires features that this version lacks", errors.ErrUnsupported, c.source.Opt.Name())
 	}
 	if from.Spare == nil {
 		_ = c.problems.Add(keystore.Name, c.source.ToRecover(fmt.Errorf("%w: the source's key file and its spare do not agree", session.ErrDamaged))) // Damage never stops a job.
 	}
-	plan := keyPlan{id: from.ID()}
+	plan := keyPlan{file: from.Newest().File}
 	if c.blind {
 		plan.copies, err = c.keysForBlind(ctx, from)
 	} else {
@@ -174,7 +175,7 @@ func (c *copying) sendKeys(ctx context.Context, plan keyPlan) error {
 		}
 	}
 	if !c.dryRun {
-		c.target.Remember(c.target.PlaceMemory(), func(m *lastseen.Vault) { m.ID, m.Seen = plan.id, c.target.Tuning.Now() })
+		c.target.Remember(c.target.PlaceMemory(), func(m *lastseen.Vault) { m.ID, m.Seen = plan.file.Vault, c.target.Tuning.Now() })
 	}
 	return nil
 }

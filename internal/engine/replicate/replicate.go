@@ -12,7 +12,6 @@ import (
 	"sync"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/base/bufpool"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
@@ -20,6 +19,7 @@ import (
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 	"github.com/quire-backup/quire/internal/vault/packfile"
+	"github.com/quire-backup/quire/internal/vault/parity"
 )
 
 // Options is explained by sync.CopyOptions.
@@ -63,6 +63,12 @@ func Run(ctx context.Context, from, to backend.Backend, opt Options) (Result, er
 	if c.keysWithheld {
 		return Result{}, c.problems.Result("copied")
 	}
+	if err := c.warnOfRollback(ctx, keys.file); err != nil {
+		return Result{}, err
+	}
+	if c.plainSource, c.hasParity = source.Store, parity.Percent(keys.file.Requires) > 0; c.hasParity {
+		source.Store = source.Store.Healing((&session.Settings{Options: session.Options{Location: opt.From, Warn: c.target.Opt.Warning}}).WarnOfHealing())
+	}
 	var stop func()
 	c.meter, stop = c.target.Opt.Watch()
 	defer stop()
@@ -72,12 +78,15 @@ func Run(ctx context.Context, from, to backend.Backend, opt Options) (Result, er
 	if _, err := session.Again(func() (struct{}, error) { return struct{}{}, c.run(ctx) }); err != nil {
 		return c.result, err
 	}
-	return c.result, c.problems.Result("copied")
+	return c.result, cmp.Or(c.rememberTarget(ctx, keys.file), c.problems.Result("copied"))
 }
 
 type copying struct {
 	source, target  *session.Vault
 	dryRun, restart bool
+	// A source that hasParity is read through that, and plainSource is what it really holds.
+	hasParity   bool
+	plainSource *session.Store
 	// blind is a target that can only be sent to.
 	blind bool
 	// keysWithheld is set if the target may lack keys that the source's revisions need.
@@ -118,6 +127,10 @@ func (c *copying) run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	groups, err := c.listGroups(ctx)
+	if err != nil {
+		return err
+	}
 	if err := c.listTarget(ctx); err != nil {
 		return err
 	}
@@ -136,7 +149,10 @@ func (c *copying) run(ctx context.Context) (err error) {
 	if c.lagging() {
 		return nil
 	}
-	return c.sendLedger(ctx, lease, before, after)
+	if err := c.sendLedger(ctx, lease, before, after); err != nil || !c.hasParity || c.lagging() {
+		return err
+	}
+	return c.sendParity(ctx, groups)
 }
 
 // lagging reports whether something could not be fetched yet. All that would name it must wait.
@@ -229,7 +245,7 @@ func (c *copying) sendLedger(ctx context.Context, lease *ledger.Lease, before, a
 			phases[phase] = append(phases[phase], o)
 		}
 	}
-	if len(phases[1]) > 0 {
+	if len(phases[1]) > 0 || c.result.Revisions > 0 { // An attempt that was overtaken may have sent them.
 		if err := c.checkNoPrune(ctx, lease); err != nil {
 			return err
 		}
@@ -318,31 +334,15 @@ func (c *copying) count(size int64) {
 }
 
 func (c *copying) sendOne(ctx context.Context, uploads *objectio.Uploader, o backend.Object) error {
-	opt := backend.PutOptions{Durable: true, Contents: isContents(o.Name)}
-	if o.Size == 0 {
-		return c.target.Store.Put(ctx, o.Name, nil, opt)
-	}
-	body, err := objectio.Open(ctx, c.source.Store, o.Name, 0, -1)
-	if err != nil {
-		return err
-	}
-	defer objectio.Close(body)
-	object := new(objectio.Upload)
-	if err := uploads.Start(object, o.Name, o.Size, opt); err != nil {
-		return err
-	}
-	scratch := bufpool.Get(64 << 10)
-	defer bufpool.Put(scratch)
-	for left := o.Size; left > 0 && err == nil; {
-		part := scratch[:min(left, int64(len(scratch)))]
-		if err = objectio.Fill(body, part); err == nil {
-			_, err = object.Write(part)
-		}
-		left -= int64(len(part))
+	form := newForm(o)
+	err := uploads.Copy(c.source.Store, o, backend.PutOptions{Durable: true, Contents: isContents(o.Name)}, func(part []byte) error {
 		c.meter.Bytes.Add(int64(len(part)))
+		return form.check(part)
+	})
+	if errors.Is(err, parity.ErrBeyond) { // The parity shows objects that a prune has deleted since it was read.
+		if there, failure := list(ctx, c.plainSource, o.Name); failure != nil || len(there) == 0 {
+			return cmp.Or(failure, objectio.ErrMissing)
+		}
 	}
-	if err != nil {
-		return cmp.Or(object.Abort(), err)
-	}
-	return object.Finish(new(inflight.Group))
+	return err
 }

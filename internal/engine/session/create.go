@@ -12,6 +12,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/parity"
 )
 
 const createAttempts = 6
@@ -69,6 +70,7 @@ func (v *Vault) create(ctx context.Context) error {
 		return err
 	}
 	ring, file := crypt.NewKeyring(), crypt.NewKeyFile(cmp.Or(v.Opt.Layout, Files))
+	file.Requires = parity.Requiring(nil, v.Opt.Parity)
 	if err := file.SetSlot(defaultSlot, passphrase, ring, v.Tuning.Cost); err != nil {
 		return err
 	}
@@ -117,7 +119,8 @@ func (s *Settings) CheckVacant(ctx context.Context, b *Store) error {
 			return err
 		}
 		name := object.Name
-		if _, record := keystore.ParseRecord(name); record || isLitter(name) || strings.HasPrefix(name, ledger.BeginPrefix) || name == ReserveName {
+		if _, record := keystore.ParseRecord(name); record || isLitter(name) || strings.HasPrefix(name, ledger.BeginPrefix) ||
+			strings.HasPrefix(name, parity.SpareOf(ledger.BeginPrefix)) || name == ReserveName {
 			continue
 		}
 		if seen++; other == "" || IsOurs(name) {

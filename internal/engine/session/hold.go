@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -98,6 +99,18 @@ func (v *Vault) Condemnations(ctx context.Context, s *ledger.State) ([]*ledger.C
 	return all, err
 }
 
+// Others lists the ledger again. It returns the test for what another running job may have
+// written, and a state that has only those jobs' leases.
+func (h *Hold) Others(ctx context.Context) (*ledger.State, func(backend.Object) bool, error) {
+	now, err := h.Job.Ledger.Read(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	delete(now.Leases, h.lease.ID())
+	now.Leases, err = h.Job.Ledger.LiveLeases(ctx, now, false)
+	return now, func(o backend.Object) bool { return ledger.MayBeTheirs(now.Leases, o) }, err
+}
+
 func (h *Hold) Release() {
 	if h.lease != nil {
 		h.lease.Release(h.Ctx)
@@ -134,6 +147,9 @@ func (h *Hold) nextSequence(folder string) uint64 {
 func (h *Hold) Commit(rev *manifest.Revision) error {
 	ctx, j := h.Ctx, h.Job
 	if err := h.Need(ctx); err != nil {
+		return err
+	}
+	if err := j.Seal(ctx, h.Condemned); err != nil {
 		return err
 	}
 	if err := j.Store.Flush(ctx); err != nil {

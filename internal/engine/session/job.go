@@ -6,6 +6,7 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/vault/cache"
+	"github.com/quire-backup/quire/internal/vault/lastseen"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/layout/packs"
@@ -24,6 +25,8 @@ type Job struct {
 	Cache    *cache.Cache
 	Pages    *pagestore.Source
 	Contents layout.Layout
+	// spare reads what is damaged here, if the vault has parity.
+	spare *Job
 }
 
 type Needs struct {
@@ -41,10 +44,17 @@ func (v *Vault) Start(ctx context.Context, opt Needs) (*Job, error) {
 			return nil, err
 		}
 	}
+	if opt == (Needs{}) && v.Parity() > 0 {
+		return v.startHealing(ctx)
+	}
 	known, state, err := v.recallAndRead(ctx)
 	if err != nil {
 		return nil, err
 	}
+	return v.startAt(ctx, known, state, opt)
+}
+
+func (v *Vault) startAt(ctx context.Context, known lastseen.Vault, state *ledger.State, opt Needs) (*Job, error) {
 	switch err := v.rollback(known, state); {
 	case err == nil:
 		v.RememberState(state.Rows, false)
@@ -65,38 +75,43 @@ func (v *Vault) AcceptState(state *ledger.State) {
 	v.RememberState(state.Rows, true)
 }
 
-func (v *Vault) JobAt(ctx context.Context, state *ledger.State, opt Needs) (_ *Job, err error) {
-	j := &Job{Vault: v, State: state, Cache: v.Cache}
-	if opt.Uncached {
-		j.Cache = v.CacheIn("")
+func (v *Vault) JobAt(ctx context.Context, state *ledger.State, opt Needs) (*Job, error) {
+	health, err := v.Ledger.Health(ctx, state, opt.Damage)
+	if err == nil && len(health.Unreadable) > 0 {
+		err = v.CheckRekeyed(ctx)
 	}
-	if j.Health, err = v.Ledger.Health(ctx, state, opt.Damage); err != nil {
+	if err != nil {
 		return nil, err
 	}
-	if len(j.Health.Unreadable) > 0 {
-		if err := v.CheckRekeyed(ctx); err != nil {
-			return nil, err
-		}
+	if opt.Uncached {
+		return v.jobWith(state, health, v.CacheIn("")), nil
 	}
+	return v.jobWith(state, health, v.Cache), nil
+}
+
+func (v *Vault) jobWith(state *ledger.State, health *ledger.Health, c *cache.Cache) *Job {
+	j := &Job{Vault: v, State: state, Health: health, Cache: c}
 	j.Pages = pagestore.NewSource(&packfile.Store{
 		Backend: v.Store, Limiter: v.Limiter, Prefix: packfile.IndexPrefix,
 		Blocks: v.Ledger.Blocks, Tables: v.Ledger.Blocks, Size: v.Tuning.PackSize / 4,
 	}, j.Cache)
 	parts := layout.Vault{
 		Backend: v.Store, Limiter: v.Limiter, Ring: v.Keys.Ring, IndexBlocks: v.Ledger.Blocks,
-		Cache: j.Cache, Pages: j.Pages, Health: j.Health, Tuning: v.Tuning,
+		Cache: j.Cache, Pages: j.Pages, Health: j.Health, Tuning: v.Tuning, Adopted: v.adopted,
 	}
 	if v.Layout() == Packs {
 		j.Contents = packs.New(parts)
 	} else {
 		j.Contents = files.New(parts)
 	}
-	return j, nil
+	return j
 }
 
 func (j *Job) Close() {
 	j.Contents.Close()
-	j.Pages.Close()
+	if j.Pages.Close(); j.spare != nil {
+		j.spare.Pages.Close()
+	}
 }
 
 func (j *Job) Load(ctx context.Context, row *ledger.Row) (*manifest.Revision, error) {

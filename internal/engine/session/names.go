@@ -8,6 +8,7 @@ import (
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/parity"
 )
 
 // OwnPrefix starts the name of every object but the key file and a files vault's contents.
@@ -23,7 +24,9 @@ var (
 // lies in a vault, such as a server's thumbnails or a conflicted copy, is somebody else's.
 func IsOurs(name string) bool {
 	rest, own := strings.CutPrefix(name, OwnPrefix)
-	switch {
+	switch original, isSpare := parity.Original(name); {
+	case isSpare:
+		return !strings.HasPrefix(original, parity.SparePrefix) && IsOurs(original)
 	case !own:
 		return name == keystore.Name || files.IsObject(name)
 	case strings.HasPrefix(name, ledger.Prefix):
@@ -31,7 +34,7 @@ func IsOurs(name string) bool {
 	case strings.HasPrefix(name, keystore.RecordPrefix):
 		return keyRecordName.MatchString(name[len(keystore.RecordPrefix):])
 	}
-	return name == ReserveName || spreadName.MatchString(rest)
+	return name == ReserveName || parity.IsName(name) || spreadName.MatchString(rest)
 }
 
 // isLitter is true of what systems and servers leave in any directory or on any disk,

@@ -22,6 +22,7 @@ type Options struct {
 	Passphrase     string
 	AskPassphrase  func(vaultID string) (string, error)
 	Layout         string
+	Parity         int
 	CacheDir       string
 	StateDir       string
 	Location       string

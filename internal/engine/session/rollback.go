@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/vault/lastseen"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -14,9 +15,9 @@ import (
 // disks which take turns at one mount point each keep theirs.
 func (v *Vault) PlaceMemory() lastseen.File { return lastseen.At(v.Opt.StateDir, v.Opt.Location) }
 
-func (v *Vault) OwnMemory() lastseen.File { return v.memoryOf(v.ID()) }
+func (v *Vault) OwnMemory() lastseen.File { return v.MemoryOf(v.ID()) }
 
-func (v *Vault) memoryOf(id string) lastseen.File {
+func (v *Vault) MemoryOf(id string) lastseen.File {
 	if v.Opt.Location == "" {
 		return lastseen.File{}
 	}
@@ -80,12 +81,7 @@ func (v *Vault) WarnOfRollback(ctx context.Context) error {
 
 // rollback compares a listing with what was known before it was made.
 func (v *Vault) rollback(known lastseen.Vault, s *ledger.State) error {
-	var what string
-	for tag, newest := range known.Newest {
-		if s.Row(newest.ID) == nil && s.LastSequence(tag) <= newest.Sequence {
-			what = fmt.Sprintf("revision %s, which this machine has seen, is gone and was never forgotten", newest.ID)
-		}
-	}
+	what := GoneSince(known, s)
 	// The key file was read when the vault was opened, so it is held against what was known then.
 	if v.Keys.File.Serial < v.KnownSerial {
 		what = "its key file is older than one that this machine has seen"
@@ -95,9 +91,22 @@ func (v *Vault) rollback(known lastseen.Vault, s *ledger.State) error {
 		return nil
 	case !s.Begun:
 		return v.LostLedger()
+	case v.Parity() > 0:
+		return hint.With(hint.Errorf(ErrRolledBack, "%s has been rolled back: %s", v.Opt.Name(), what),
+			"quire repair %s puts back what has only been lost; if you put back an older copy on purpose, add --accept-rollback once", v.Opt.Argument())
 	}
 	return hint.With(hint.Errorf(ErrRolledBack, "%s has been rolled back: %s", v.Opt.Name(), what),
 		"if you put back an older copy on purpose, add --accept-rollback once; if not, someone else has changed the storage")
+}
+
+// GoneSince says which revision that this machine has seen s lacks, or returns "".
+func GoneSince(known lastseen.Vault, s *ledger.State) (what string) {
+	for tag, newest := range known.Newest {
+		if s.Row(newest.ID) == nil && s.LastSequence(tag) <= newest.Sequence {
+			what = fmt.Sprintf("revision %s, which this machine has seen, is gone and was never forgotten", newest.ID)
+		}
+	}
+	return what
 }
 
 func (v *Vault) LostLedger() error {
@@ -106,11 +115,16 @@ func (v *Vault) LostLedger() error {
 
 // RememberState notes the newest of what rows show. With reset it drops all that was known.
 func (v *Vault) RememberState(rows []*ledger.Row, reset bool) {
-	v.Remember(v.OwnMemory(), func(m *lastseen.Vault) {
+	v.RememberOf(v.Keys.File, rows, reset)
+}
+
+// RememberOf is RememberState for a job that has the key file and no key.
+func (v *Vault) RememberOf(file *crypt.KeyFile, rows []*ledger.Row, reset bool) {
+	v.Remember(v.MemoryOf(file.Vault), func(m *lastseen.Vault) {
 		if reset {
 			m.Serial, m.Newest = 0, nil
 		}
-		if m.ID, m.Serial = v.ID(), max(m.Serial, v.Keys.File.Serial); m.Newest == nil {
+		if m.ID, m.Serial = file.Vault, max(m.Serial, file.Serial); m.Newest == nil {
 			m.Newest = map[string]lastseen.Revision{}
 		}
 		for _, row := range rows {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/vault/parity"
 )
 
 // Traffic is explained by sync.Traffic.
@@ -28,6 +29,41 @@ type Store struct {
 	calls, Uploaded, downloaded atomic.Int64
 	// retrievals has, for each archived object that was met, a func() error that asks for it once.
 	retrievals sync.Map
+	// guard, if the vault has parity, stands before all that writes or deletes.
+	guard *parity.Guard
+}
+
+// plain is a Store without its guard. Unless thaws is set, it asks for no archived object.
+type plain struct {
+	*Store
+	thaws bool
+}
+
+func (s *Store) writer() backend.Backend {
+	if s.guard != nil {
+		return s.guard
+	}
+	return plain{Store: s}
+}
+
+// Put implements backend.Backend.
+func (s *Store) Put(ctx context.Context, name string, data []byte, opt backend.PutOptions) error {
+	return s.writer().Put(ctx, name, data, opt)
+}
+
+// Begin implements backend.Backend.
+func (s *Store) Begin(ctx context.Context, name string, size int64, opt backend.PutOptions) (backend.Upload, error) {
+	return s.writer().Begin(ctx, name, size, opt)
+}
+
+// Delete implements backend.Backend.
+func (s *Store) Delete(ctx context.Context, names ...string) error {
+	return s.writer().Delete(ctx, names...)
+}
+
+// Get implements backend.Backend.
+func (s *Store) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
+	return plain{s, true}.Get(ctx, name, offset, length)
 }
 
 func (s *Store) Unwrap() backend.Backend { return s.Backend }
@@ -63,17 +99,17 @@ func (s *Store) sent(data []byte, err error) error {
 	return err
 }
 
-func (s *Store) Put(ctx context.Context, name string, data []byte, opt backend.PutOptions) error {
+func (s plain) Put(ctx context.Context, name string, data []byte, opt backend.PutOptions) error {
 	return s.sent(data, s.Backend.Put(ctx, name, data, opt))
 }
 
-func (s *Store) Begin(ctx context.Context, name string, size int64, opt backend.PutOptions) (backend.Upload, error) {
+func (s plain) Begin(ctx context.Context, name string, size int64, opt backend.PutOptions) (backend.Upload, error) {
 	s.calls.Add(1)
 	upload, err := s.Backend.Begin(ctx, name, size, opt)
 	if err != nil {
 		return nil, err
 	}
-	return countedUpload{upload, s}, nil
+	return countedUpload{upload, s.Store}, nil
 }
 
 type countedUpload struct {
@@ -102,21 +138,24 @@ func (s *Store) ListAll(ctx context.Context, prefix string) iter.Seq2[backend.Ob
 	return s.Backend.List(ctx, prefix)
 }
 
-func (s *Store) Delete(ctx context.Context, names ...string) error {
+func (s plain) Delete(ctx context.Context, names ...string) error {
 	s.calls.Add(1)
 	return s.Backend.Delete(ctx, names...)
 }
 
-func (s *Store) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
+func (s plain) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
 	s.calls.Add(1)
 	body, err := s.Backend.Get(ctx, name, offset, length)
 	if errors.Is(err, backend.ErrArchived) {
-		return nil, s.retrieve(ctx, name, err)
+		if s.thaws {
+			err = s.retrieve(ctx, name, err)
+		}
+		return nil, err
 	}
 	if err != nil {
 		return nil, s.readFailure(err)
 	}
-	return countedBody{body, s}, nil
+	return countedBody{body, s.Store}, nil
 }
 
 type countedBody struct {
@@ -140,7 +179,7 @@ func (e UnreachableError) Unwrap() error { return e.error }
 
 func (s *Store) readFailure(err error) error {
 	switch {
-	case errors.Is(err, fs.ErrNotExist):
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, ErrDamaged), errors.Is(err, backend.ErrArchived):
 		return err
 	case errors.Is(err, syscall.EIO) && s.dir() != "":
 		return fmt.Errorf("%w: %w", ErrDamaged, err) // A bad sector.

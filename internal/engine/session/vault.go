@@ -20,6 +20,7 @@ import (
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/parity"
 	"github.com/quire-backup/quire/internal/vault/tuning"
 )
 
@@ -45,7 +46,9 @@ type Vault struct {
 	created bool
 	// KnownSerial is the newest key file that this machine had seen before it read this one.
 	KnownSerial uint64
-	forgetful   sync.Once
+	forgetful   *sync.Once
+	// healed is set on a vault that is read through its parity.
+	healed bool
 
 	Keys   *keystore.Keys
 	Ledger *ledger.Ledger
@@ -56,7 +59,12 @@ func New(ctx context.Context, b backend.Backend, opt Options) (*Vault, error) {
 	if opt.Layout != "" && opt.Layout != Files && opt.Layout != Packs {
 		return nil, hint.Errorf(ErrInvalid, "the layout is %s or %s, not %q", Files, Packs, opt.Layout)
 	}
-	v := &Vault{Opt: &Settings{Options: opt}, Store: &Store{Backend: b}, Limiter: inflight.NewLimiter(), Tuning: tuning.From(ctx)}
+	if err := CheckParity(opt.Parity); err != nil {
+		return nil, err
+	}
+	v := &Vault{
+		Opt: &Settings{Options: opt}, Store: &Store{Backend: b}, Limiter: inflight.NewLimiter(), Tuning: tuning.From(ctx), forgetful: new(sync.Once),
+	}
 	return v, v.Store.Allows(backend.Read)
 }
 
@@ -85,7 +93,7 @@ func (v *Vault) unlock(ctx context.Context) (keys *keystore.Keys, err error) {
 			return keys, cmp.Or(failure, err)
 		}
 		if last = stored.Text; stored.File != nil {
-			known, _ := v.memoryOf(stored.File.Vault).Load() // The first job reports a failure.
+			known, _ := v.MemoryOf(stored.File.Vault).Load() // The first job reports a failure.
 			v.KnownSerial = known.Serial
 		}
 		keys, err = keystore.Open(ctx, v.Store, stored, func(file *crypt.KeyFile) (string, error) { return v.Opt.GetPassphrase(file.Vault) })
@@ -119,6 +127,7 @@ func (v *Vault) Use(keys *keystore.Keys) {
 	blocks := crypt.NewBlocks(keys.Ring, crypt.IndexBlock)
 	v.Keys, v.Ledger = keys, &ledger.Ledger{Backend: v.Store, Limiter: v.Limiter, Ring: keys.Ring, Blocks: blocks}
 	v.Cache = v.CacheIn(v.Opt.CacheDir)
+	v.setGuard()
 }
 
 func (v *Vault) CacheIn(dir string) *cache.Cache {
@@ -149,12 +158,18 @@ func (v *Vault) KeyFault() error {
 }
 
 func (v *Vault) ToRecover(err error) error {
+	if v.Keys != nil && v.Parity() > 0 && !v.healed {
+		return hint.With(err, "run: quire repair %s", v.Opt.Argument())
+	}
 	return hint.With(err, "run: quire recover %s", v.Opt.Argument())
 }
 
+// UnknownFeatures returns what a vault requires of a writer, and this version lacks.
+func UnknownFeatures(file *crypt.KeyFile) []string { return parity.Requiring(file.Requires, 0) }
+
 // MayChange checks what even a job that mends the keys needs.
 func (v *Vault) MayChange(need backend.Access) error {
-	if features := v.Keys.File.Requires; len(features) > 0 {
+	if features := UnknownFeatures(v.Keys.File); len(features) > 0 {
 		return fmt.Errorf("%w: this version can only read %s, which requires %s", errors.ErrUnsupported, v.Opt.Name(), strings.Join(features, ", "))
 	}
 	return v.Store.Allows(need)

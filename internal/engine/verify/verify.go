@@ -38,6 +38,7 @@ type Damage struct {
 	Path      string
 	Revisions []string
 	Err       error
+	Healable  bool
 }
 
 // Result is explained by sync.VerifyResult.
@@ -70,8 +71,10 @@ func Run(ctx context.Context, v *session.Vault, opt Options) (Result, error) {
 // Check is one pass over everything.
 type Check struct {
 	*session.Job
-	at      string
-	share   share
+	at    string
+	share share
+	// again has the objects that are read whatever the share.
+	again   map[string]bool
 	meter   *session.Meter
 	index   *packfile.Checker
 	files   layout.Verifier
@@ -82,20 +85,19 @@ type Check struct {
 	suspect bool
 	// Casualties has an entry for each distinct thing that was stored and is damaged.
 	Casualties map[casualtyKey]index.Entry
-	Result     Result
+	// Healable has the objects that the parity gives back sound, and Rotten the parity that is at fault.
+	Healable []string
+	Rotten   map[string]error
+	Result   Result
 }
 
-func Inspect(ctx context.Context, v *session.Vault, opt Options, needs session.Needs) (*Check, error) {
+// Inspect makes one pass. It reads the objects of again too.
+func Inspect(ctx context.Context, v *session.Vault, opt Options, needs session.Needs, again ...string) (*Check, error) {
 	share := nextShare(v, opt.Data)
-	c, err := session.Again(func() (*Check, error) {
-		j, err := v.Start(ctx, needs)
-		if err != nil {
-			return nil, err
-		}
-		defer j.Close()
-		c := &Check{Job: j, at: opt.At, share: share, found: ledger.NewDamage(), Casualties: map[casualtyKey]index.Entry{}}
-		return c, c.run(ctx)
-	})
+	c, err := pass(ctx, v, needs, opt.At, share, again)
+	if err == nil && v.Parity() > 0 {
+		err = c.checkParity(ctx)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -107,6 +109,23 @@ func Inspect(ctx context.Context, v *session.Vault, opt Options, needs session.N
 	}
 	return c, err
 }
+
+func pass(ctx context.Context, v *session.Vault, needs session.Needs, at string, share share, again []string) (*Check, error) {
+	return session.Again(func() (*Check, error) {
+		j, err := v.Start(ctx, needs)
+		if err != nil {
+			return nil, err
+		}
+		defer j.Close()
+		c := &Check{Job: j, at: at, share: share, again: map[string]bool{}, found: ledger.NewDamage(), Casualties: map[casualtyKey]index.Entry{}}
+		for _, name := range again {
+			c.again[name] = true
+		}
+		return c, c.run(ctx)
+	})
+}
+
+func (c *Check) examines(name string) bool { return c.again[name] || c.share.has(name) }
 
 // share is an arc of the circle on which each object has a fixed place.
 type share struct {
@@ -142,10 +161,10 @@ func (c *Check) run(ctx context.Context) (err error) {
 		return err
 	}
 	read := func(bytes int64) { c.meter.Bytes.Add(bytes) }
-	if c.index, err = c.Pages.NewChecker(ctx, packfile.Survey{Damaged: c.Health.Blocks, Examine: c.share.has, Read: read}); err != nil {
+	if c.index, err = c.Pages.NewChecker(ctx, packfile.Survey{Damaged: c.Health.Blocks, Examine: c.examines, Read: read}); err != nil {
 		return err
 	}
-	if c.files, err = c.Contents.NewVerifier(ctx, layout.VerifyOptions{Examine: c.share.has, Read: read}); err != nil {
+	if c.files, err = c.Contents.NewVerifier(ctx, layout.VerifyOptions{Examine: c.examines, Read: read}); err != nil {
 		return err
 	}
 	err = c.visitAll(ctx)
@@ -169,7 +188,7 @@ func (c *Check) run(ctx context.Context) (err error) {
 }
 
 func (c *Check) add(path string, err error, revisions ...string) {
-	c.Result.Damage = append(c.Result.Damage, Damage{path, revisions, err})
+	c.Result.Damage = append(c.Result.Damage, Damage{Path: path, Revisions: revisions, Err: err})
 }
 
 func (c *Check) checkRecords(ctx context.Context) (err error) {
@@ -178,7 +197,7 @@ func (c *Check) checkRecords(ctx context.Context) (err error) {
 		return err
 	}
 	if fault := cmp.Or(c.Keys.Fault, spare); fault != nil {
-		c.add("", c.ToRecover(fault))
+		c.addSlight(c.ToRecover(fault))
 	}
 	if !c.State.Begun {
 		c.add("", c.LostLedger())
@@ -190,7 +209,7 @@ func (c *Check) checkRecords(ctx context.Context) (err error) {
 		if filler, err := objectio.All(ctx, c.Store, session.ReserveName, session.ReserveSize); err != nil && !objectio.IsDamage(err) {
 			return err
 		} else if !errors.Is(err, objectio.ErrMissing) && !bytes.Equal(filler, c.Reserve()) {
-			c.add("", fmt.Errorf("%s: %w: it holds no data, but is not as it was written", session.ReserveName, session.ErrDamaged))
+			c.addSlight(fmt.Errorf("%s: %w: it holds no data, but is not as it was written", session.ReserveName, session.ErrDamaged))
 		}
 	}
 	vanished, err := c.Vanished(ctx)
@@ -306,6 +325,11 @@ func (c *Check) verdict() error {
 		return nil
 	}
 	err := hint.Errorf(session.ErrDamaged, "%s is damaged in %s", c.Opt.Name(), human.Count(len(c.Result.Damage), "place"))
+	if lost := c.Lost(); len(lost) == 0 {
+		return hint.With(hint.Errorf(session.ErrDamaged, "%w, all of which its parity can heal", err), "run: quire repair %s", c.Opt.Argument())
+	} else if len(lost) < len(c.Result.Damage) {
+		err = hint.Errorf(session.ErrDamaged, "%w, and its parity can heal all but %d", err, len(lost))
+	}
 	if advice := hint.Of(c.Result.Damage[0].Err); advice != "" {
 		return hint.With(err, "%s", advice)
 	}

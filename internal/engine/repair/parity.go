@@ -1,0 +1,89 @@
+package repair
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/engine/cover"
+	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/engine/verify"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/parity"
+)
+
+// fromParity puts back, under their own names, the objects that the parity can heal, and
+// renews the parity that is at fault. It returns them, and whether no damage is left.
+func (r *mending) fromParity(ctx context.Context, needs session.Needs) (healed []string, whole bool, err error) {
+	if err := r.fromSpares(ctx); err != nil {
+		return nil, false, err
+	}
+	c, err := verify.Inspect(ctx, r.Vault, verify.Options{Data: 1}, needs)
+	if err != nil {
+		return nil, false, err
+	}
+	refused, err := r.putBack(ctx, c.Healable)
+	if err != nil {
+		return nil, false, err
+	}
+	if refused && r.copy == nil { // The store replaces nothing, so it gets new objects as from a copy.
+		healed := r.Healed(nil)
+		if r.copy, err = healed.Start(ctx, session.Needs{Uncached: true}); err != nil {
+			return nil, false, err
+		}
+	}
+	for _, d := range c.Result.Damage {
+		if d.Healable && d.Path != "" && !refused {
+			r.result.Healed = append(r.result.Healed, d.Path)
+		}
+	}
+	r.rotten = c.Rotten
+	return c.Healable, !refused && len(c.Lost()) == 0, nil
+}
+
+// fromSpares comes before all else, since the log and the index say what else there should be.
+func (r *mending) fromSpares(ctx context.Context) error {
+	if r.Parity() == 0 {
+		return nil
+	}
+	lost, err := r.Keeper().Lost(ctx)
+	if err == nil {
+		_, err = r.putBack(ctx, lost)
+	}
+	return err
+}
+
+// renewParity comes last, since a spare is made from its object and that must be sound by then.
+func (r *mending) renewParity(ctx context.Context, needs session.Needs) error {
+	if r.Parity() == 0 {
+		return nil
+	}
+	r.result.Objects += int64(len(r.rotten))
+	return r.Holding(ctx, needs, func(ctx context.Context, h *session.Hold) error { return cover.Keep(ctx, h, r.rotten) })
+}
+
+// putBack stores objects again as they were written. It reports whether the store refused any.
+func (r *mending) putBack(ctx context.Context, names []string) (refused bool, _ error) {
+	from, to := r.Store.Healing(nil), r.Keeper().Store
+	for _, name := range names {
+		var err error
+		for o, failure := range from.List(ctx, name) {
+			if err = failure; err == nil && o.Name == name {
+				uploads := objectio.NewUploader(ctx, to, r.Limiter)
+				err = uploads.Copy(from, o, backend.PutOptions{Durable: true, Contents: parity.IsContents(name)}, nil)
+				if err = cmp.Or(err, uploads.Wait()); err == nil {
+					r.result.Objects++
+				}
+				break
+			}
+		}
+		if errors.Is(err, backend.ErrDenied) || session.IsLock(err) {
+			refused = true
+		} else if err != nil && !objectio.IsDamage(err) { // A prune may have freed it. If not, the last check says so.
+			return refused, fmt.Errorf("putting back %s: %w", name, err)
+		}
+	}
+	return refused, r.Store.Flush(ctx)
+}

@@ -1,0 +1,111 @@
+package verify
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+)
+
+// addSlight adds damage that repair mends from what the vault has. Only with parity is that told apart.
+func (c *Check) addSlight(err error) {
+	c.Result.Damage = append(c.Result.Damage, Damage{Err: err, Healable: c.Parity() > 0})
+}
+
+// Lost returns the damage that needs more than the vault has.
+func (c *Check) Lost() []Damage {
+	return slices.DeleteFunc(slices.Clone(c.Result.Damage), func(d Damage) bool { return d.Healable })
+}
+
+// checkParity finds out what of the damage can be healed, and checks the parity itself.
+func (c *Check) checkParity(ctx context.Context) (err error) {
+	k := c.Keeper()
+	if len(c.Lost()) > 0 {
+		if err := c.tryHealing(ctx); err != nil {
+			return err
+		}
+	}
+	lost, err := k.Lost(ctx)
+	if err != nil {
+		return err
+	}
+	if c.Rotten, err = k.Check(ctx, c.examines); err != nil {
+		return err
+	}
+	if len(c.Result.Damage) == 0 { // Otherwise it is known by what it costs.
+		for _, name := range lost {
+			c.addSlight(fmt.Errorf("%s: %w", name, objectio.ErrMissing))
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(c.Rotten)) {
+		c.addSlight(fmt.Errorf("%s: %w", name, c.Rotten[name]))
+	}
+	return nil
+}
+
+// tryHealing checks the vault again as its parity shows it. What is healed is so authenticated like all else.
+func (c *Check) tryHealing(ctx context.Context) error {
+	var mended sync.Map
+	healed := c.Healed(func(name string) { mended.Store(name, true) })
+	again := slices.Collect(maps.Keys(c.objects))
+	there, err := c.ListPacks(ctx)
+	if err != nil {
+		return err
+	}
+	// A piece that has moved does not say which pack it was lost with.
+	should, err := (&session.Job{Vault: healed}).ListPacks(ctx)
+	if err != nil {
+		return err
+	}
+	for name := range should {
+		if !there[name] {
+			again = append(again, name)
+		}
+	}
+	// Lost revisions and pages have hidden their files from the first pass.
+	var hidden share
+	if c.suspect || !c.State.Begun || c.Result.Revisions > int64(len(c.loaded)) {
+		hidden = c.share
+	}
+	second, err := pass(ctx, healed, session.Needs{Damage: true, Uncached: true}, c.at, hidden, again)
+	if err != nil {
+		return err
+	}
+	lost := second.Lost()
+	beyond := map[string][]Damage{}
+	for _, d := range lost {
+		beyond[d.Path] = append(beyond[d.Path], d)
+	}
+	for _, d := range c.Result.Damage {
+		stays := func(l Damage) bool {
+			return d.Path == "" && (len(second.objects) > 0 || l.Err.Error() == d.Err.Error()) ||
+				slices.ContainsFunc(l.Revisions, func(id string) bool { return slices.Contains(d.Revisions, id) })
+		}
+		if d.Healable || !slices.ContainsFunc(beyond[d.Path], stays) {
+			d.Healable = true
+			lost = append(lost, d)
+		}
+	}
+	c.Result.Damage = lost
+	for name := range mended.Range {
+		again = append(again, name.(string))
+	}
+	slices.Sort(again)
+	c.Healable = slices.DeleteFunc(slices.Compact(again), func(name string) bool { return !second.vouchesFor(name) })
+	return nil
+}
+
+// vouchesFor reports whether the check has authenticated an object.
+func (c *Check) vouchesFor(name string) bool {
+	if strings.HasPrefix(name, ledger.Prefix) {
+		return slices.Contains(c.State.Replacements, name) && c.Health.Unreadable[name] == nil ||
+			slices.ContainsFunc(c.loaded, func(l ledger.Loaded) bool { return l.Name() == name })
+	}
+	return c.examines(name) && c.objects[name] == nil
+}
