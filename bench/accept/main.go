@@ -47,6 +47,7 @@ var (
 		{"insert", "cost of 100 bytes inserted in a 1 GiB file", packs, store.Directory, 100, 3 * gib, (*user).insert},
 		{"million", "ls, cat and one change among a million files", both, s3, 1e6, gib, (*user).million},
 		{"prune", "size after forget and prune", both, store.Directory, 70e3, 2 * gib, (*user).prune},
+		{"parity", "cost of 10% parity, and a restore from it after a lost object and 100 flipped bits", both, store.Directory, 140e3, 4 * gib, (*user).parity},
 		{"resume-dir", "work done again after kill -9 half way through 2 GiB, to a directory", both, store.Directory, 17e3, 5 * gib, (*user).resume},
 		{"resume-s3", "the same to the S3 server", both, s3, 17e3, 5 * gib, (*user).resume},
 		{"mount", "bytes fetched to read 1 MiB of a mounted 1 GiB file", both, s3, 100, 3 * gib, (*user).mount},

@@ -20,9 +20,9 @@ func (a *app) repairCommand() *cli.Command {
 	)
 	return &cli.Command{
 		Name:      "repair",
-		Usage:     "heal damage from a copy of the vault, or from the files",
+		Usage:     "heal damage from parity, a copy of the vault, or the files",
 		ArgsUsage: "VAULT",
-		Description: "Reads the whole vault, and stores anew what is damaged, for old revisions too.\n" +
+		Description: "Reads the whole vault, and stores anew what is damaged, for old revisions too. Parity is tried first.\n" +
 			"With neither --from nor --source, it searches the places on this machine that were backed up.",
 		UsageText: examples("quire repair /mnt/usb/vault", "quire repair @usb --from @cloud", "quire repair @usb --source /mnt/old-disk/photos"),
 		Flags: a.vaultFlags(
@@ -62,9 +62,12 @@ func (a *app) repair(ctx context.Context, v *vault, opt sync.RepairOptions) erro
 		}{pathRowOf(path), true}, "healed   %s", path)
 	}
 	a.printDamage(r.Damage)
-	a.jsonRow(map[string]any{"files_healed": len(r.Healed), "revisions": r.Revisions, "index_pages": r.IndexPages, "key_file": keyFile, "damaged": len(r.Damage)})
+	a.jsonRow(map[string]any{"files_healed": len(r.Healed), "revisions": r.Revisions, "index_pages": r.IndexPages, "objects_healed": r.Objects, "key_file": keyFile, "damaged": len(r.Damage)})
+	if r.Objects > 0 {
+		a.summaryf("put back %s from parity", counted(r.Objects, "object"))
+	}
 	if err == nil && len(r.Healed) == 0 && r.Revisions+r.IndexPages == 0 {
-		a.summaryf("no file or revision needed healing")
+		a.summaryf("%s file or revision needed healing", tense(r.Objects > 0, "no other", "no"))
 		return nil
 	}
 	a.summaryf("healed %s, %s and %s", counted(int64(len(r.Healed)), "file version"), counted(r.Revisions, "revision"), counted(r.IndexPages, "index page"))

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -71,9 +72,15 @@ func (a *app) verifyCommand() *cli.Command {
 
 func (a *app) Verified(r sync.VerifyResult, share human.Percent, err error) {
 	a.printDamage(r.Damage)
-	a.jsonRow(map[string]any{"revisions": r.Revisions, "objects": r.Objects, "bytes": r.Bytes, "bytes_read": r.BytesRead, "damaged": len(r.Damage)})
+	healable := len(slices.DeleteFunc(slices.Clone(r.Damage), func(d sync.Damage) bool { return !d.Healable }))
+	a.jsonRow(map[string]any{"revisions": r.Revisions, "objects": r.Objects, "bytes": r.Bytes, "bytes_read": r.BytesRead, "damaged": len(r.Damage), "healable": healable})
 	verdict, read := "no damage found", "contents were not read, which --data does"
-	if err != nil {
+	switch {
+	case healable > 0 && healable == len(r.Damage):
+		verdict = "damage found, all of which parity can heal,"
+	case healable > 0:
+		verdict = fmt.Sprintf("damage found, %d healable and %d beyond parity,", healable, len(r.Damage)-healable)
+	case err != nil:
 		verdict = "damage found"
 	}
 	if share > 0 {
@@ -102,6 +109,7 @@ func (a *app) printDamage(damage []sync.Damage) {
 			pathRow
 			Revisions []string `json:"in_revisions"`
 			Error     string   `json:"error"`
-		}{pathRowOf(d.Path), append([]string{}, d.Revisions...), d.Err.Error()}, "damaged  %s%v", what, d.Err)
+			Healable  bool     `json:"healable,omitempty"`
+		}{pathRowOf(d.Path), append([]string{}, d.Revisions...), d.Err.Error(), d.Healable}, "%s %s%v", tense(d.Healable, "healable", "damaged "), what, d.Err)
 	}
 }

@@ -85,6 +85,10 @@ func (s *Session) withKeyFault(ctx context.Context, v *Vault, err error) error {
 	if fault == nil || err != nil && (err.Error() == fault.Error() || outcome.IsClosedPipe(err)) {
 		return err
 	}
+	if v.ParityPercent() > 0 { // It is healed on the way, as all else is.
+		s.Warn(fault)
+		return err
+	}
 	all := s.Tally()
 	all.Add(ctx, err)
 	all.Add(ctx, fault)
@@ -93,7 +97,7 @@ func (s *Session) withKeyFault(ctx context.Context, v *Vault, err error) error {
 
 func (s *Session) vaultOptions(t *Target) (opt sync.Options, err error) {
 	opt = sync.Options{
-		Layout: t.Layout, Location: t.Place.String(), AcceptRollback: s.AcceptRollback,
+		Layout: t.Layout, Parity: t.Parity.Percent, Location: t.Place.String(), AcceptRollback: s.AcceptRollback,
 		Progress: s.Progress, Problem: s.Problem, Warn: s.Warn,
 	}
 	if opt.StateDir, err = config.Dir(); err == nil {

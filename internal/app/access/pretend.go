@@ -11,11 +11,23 @@ import (
 	"github.com/quire-backup/quire/sync"
 )
 
-// WithBackupVault is WithVault for a backup, which creates the vault if there is none.
+// WithBackupVault is WithVault for a backup, which creates the vault if there is none, and sets its parity.
 // A dry run gets an empty stand-in for one that a real run would create.
 func (s *Session) WithBackupVault(ctx context.Context, text string, dryRun bool, use func(*Vault) error) error {
 	if !dryRun {
-		return s.WithVault(ctx, text, sync.OpenOrCreate, use)
+		return s.WithVault(ctx, text, sync.OpenOrCreate, func(v *Vault) error {
+			wanted := v.Target.Parity
+			if !wanted.Given || wanted.Percent == v.ParityPercent() {
+				return use(v)
+			}
+			s.Notef("Setting the vault's parity to %d%%, as the configuration asks.", wanted.Percent)
+			all := s.Tally()
+			// A backup without parity is better than none.
+			if all.Add(ctx, v.SetParity(ctx, wanted.Percent)); ctx.Err() == nil {
+				all.Add(ctx, use(v))
+			}
+			return all.Err
+		})
 	}
 	var dir string
 	var empty backend.Backend

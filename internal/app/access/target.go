@@ -35,6 +35,7 @@ func (s *Session) Target(text string) (*Target, error) {
 		t.PassphraseFile, t.PassphraseCommand = given.PassphraseFile, given.PassphraseCommand
 	}
 	t.Layout, t.Compression = cmp.Or(given.Layout, t.Layout), cmp.Or(given.Compression, t.Compression)
+	t.Parity = cmp.Or(given.Parity, t.Parity)
 	t.LimitUpload, t.LimitDownload = cmp.Or(given.LimitUpload, t.LimitUpload), cmp.Or(given.LimitDownload, t.LimitDownload)
 	t.StorageClass, t.CAFile = cmp.Or(given.StorageClass, t.StorageClass), cmp.Or(given.CAFile, t.CAFile)
 	var err error

@@ -37,6 +37,7 @@ type Vault struct {
 	PassphraseFile    string     `key:"passphrase-file,path"`
 	PassphraseCommand string     `key:"passphrase-command"`
 	Layout            string     `key:"layout" of:"files packs"`
+	Parity            Parity     `key:"parity"`
 	Compression       string     `key:"compression" of:"none deflate zstd"`
 	LimitUpload       human.Rate `key:"limit-upload"`
 	LimitDownload     human.Rate `key:"limit-download"`
@@ -102,7 +103,7 @@ type PinSpan time.Duration
 
 // UnmarshalText reads an age, or a way to say never.
 func (p *PinSpan) UnmarshalText(text []byte) error {
-	if slices.Contains([]string{"off", "0", "false", "never", "none", "no"}, strings.ToLower(strings.TrimSpace(string(text)))) {
+	if isOff(string(text)) {
 		*p = -1
 		return nil
 	}

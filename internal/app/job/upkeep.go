@@ -2,6 +2,7 @@ package job
 
 import (
 	"context"
+	"errors"
 
 	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/app/backupplan"
@@ -38,11 +39,24 @@ func (r *run) maintain(ctx context.Context, v *access.Vault, plan *backupplan.Pl
 	if plan.Verify > 0 && !plan.DryRun {
 		// On record, damage is mended by the next run's backup.
 		err := Verify(ctx, v, plan.Verify, sync.VerifyOptions{Record: true}, r.report)
+		if errors.Is(err, sync.ErrDamaged) && v.ParityPercent() > 0 && ctx.Err() == nil {
+			err = r.heal(ctx, v)
+		}
 		if all.Add(ctx, err); err == nil {
 			r.verifiedVaults++
 		}
 	}
 	return all.Err
+}
+
+// heal repairs a vault that has parity. If that mends it all, the run has not failed.
+func (r *run) heal(ctx context.Context, v *access.Vault) error {
+	result, err := v.Repair(ctx, sync.RepairOptions{})
+	if err == nil {
+		r.session.Warnf("%s was damaged and has been repaired, with %s put back from its parity; if this recurs, its storage may be failing",
+			v.Target.Argument(), human.Count(result.Objects, "object"))
+	}
+	return err
 }
 
 // Forget removes revisions, and with prune then frees their space.
