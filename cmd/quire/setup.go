@@ -27,6 +27,7 @@ func (a *app) setupCommand() *cli.Command {
 			switchFlag("no-credentials", "do not copy the storage's credentials from this shell to the configuration", &answers.NoCredentials),
 			pathFlag("restore-to", "", "first restore what the vault holds into `DIR`", &answers.RestoreTo),
 			choiceFlag("layout", "a new vault's `LAYOUT`, files or packs, in place of the one that suits the files", &a.Given.Layout, "files", "packs"),
+			parsedFlag("parity", "", "spend `N%` more space so that the vault can heal itself; a new one on a disk gets 10%", &a.Given.Parity),
 			a.newPassphraseFlag(),
 			textFlag("every", "back up each `PERIOD`: hour, day (the default), week or month", &answers.Every),
 			textFlag("at", "at this `TIME` of day, and not at noon", &answers.At),

@@ -31,7 +31,10 @@ type plannedJob struct {
 	configured bool
 }
 
-// planJobs chooses the layout, sorts the sources into jobs, and says what will be made.
+// diskParity is in percent.
+const diskParity = 10
+
+// planJobs chooses the layout and parity, sorts the sources into jobs, and says what will be made.
 func (s *setup) planJobs() {
 	s.heading("The plan")
 	if v := s.vault; !v.exists {
@@ -41,6 +44,11 @@ func (s *setup) planJobs() {
 		}
 		s.result.Layout = layout
 		s.Sayf("The vault gets the %s layout, because %s.", layout, reason)
+	}
+	// A bucket mends its own disks.
+	if t := s.vault.target; !s.vault.exists && !s.vault.configured && t.Place.Dir != "" && !t.Parity.Given {
+		t.Parity = config.Parity{Percent: diskParity, Given: true}
+		s.Sayf("As it is on a disk, it gets %d%% parity, with which it heals bad sectors by itself.", diskParity)
 	}
 	if dir := s.vault.target.Place.Dir; dir != "" && slices.ContainsFunc(s.Sources, func(source string) bool { return diskOf(source) == diskOf(dir) }) {
 		s.Sayf("The vault is on the same disk as your files. That undoes a mistake, but not the loss of the disk.")

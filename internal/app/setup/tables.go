@@ -67,6 +67,10 @@ func (s *setup) vaultTable() string {
 	t.linef("# Where backups go. Every command takes @%s for it.", v.name)
 	t.linef("[vaults.%s]", v.name)
 	t.key("location", location.Shorten(v.target.Location))
+	if v.target.Parity.Percent > 0 {
+		t.linef("# Space that is spent so that the vault can heal itself. 0 turns that off.")
+		t.key("parity", fmt.Sprint(v.target.Parity.Percent, "%"))
+	}
 	t.key("passphrase-command", v.target.PassphraseCommand)
 	if v.target.CAFile != "" {
 		path, _ := filepath.Abs(v.target.CAFile) // It has been read.
