@@ -10,6 +10,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/tree/pattern"
 	"github.com/quire-backup/quire/sync"
 )
 
@@ -105,11 +106,16 @@ func (a *app) findCommand() *cli.Command {
 		Flags:     a.vaultFlags(atFlag(&at)),
 		Action: a.onView(2, 2, func(ctx context.Context, view *sync.View, args cli.Args) error {
 			none := true
-			err := view.Find(ctx, at, location.ExpandHome(args.Get(1)), func(m sync.Match) error {
+			glob := location.ExpandHome(args.Get(1))
+			found := func(m sync.Match) error {
 				none = false
 				a.printMatch(m)
 				return ctx.Err()
-			})
+			}
+			err := view.Find(ctx, at, glob, found)
+			if literal := pattern.Literal(glob); err == nil && none && literal != glob && !strings.Contains(glob, `\[`) {
+				err = view.Find(ctx, at, literal, found)
+			}
 			if err == nil && none {
 				a.notef("Nothing matches %s. A pattern must match a whole name; * stands for any part of one.", args.Get(1))
 			}

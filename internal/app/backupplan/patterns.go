@@ -2,9 +2,14 @@ package backupplan
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
 
+	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/app/location"
 	"github.com/quire-backup/quire/internal/app/outcome"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/textfile"
 	"github.com/quire-backup/quire/internal/tree/pattern"
 )
@@ -33,4 +38,23 @@ func ReadPatterns(files, exclude, include []string) (patterns []string, places m
 		return nil, nil, outcome.Usagef("%w", err)
 	}
 	return append(patterns, exclude...), places, nil
+}
+
+// warnOfExpansion notices --exclude dir/* with no quotes: the shell makes all but the first match a source.
+func warnOfExpansion(user access.User, r Request) {
+	for _, first := range r.Exclude {
+		if _, err := os.Lstat(first); err != nil {
+			continue
+		}
+		for _, source := range r.Sources {
+			within := func(other string) bool {
+				inner, err := filepath.Rel(other, source)
+				return err == nil && inner != "." && filepath.IsLocal(inner)
+			}
+			if filepath.Dir(source) == filepath.Dir(first) && source > first && slices.ContainsFunc(r.Sources, within) {
+				user.Warn(hint.With(fmt.Errorf("%s is taken as a source, and only %s is excluded", source, first), "if the shell has expanded a pattern, put that in quotes"))
+				return
+			}
+		}
+	}
 }

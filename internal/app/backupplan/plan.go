@@ -79,6 +79,7 @@ func New(ctx context.Context, user access.User, r Request, failures *outcome.Tal
 	if len(sources) == 0 {
 		sources = list.sources()
 	}
+	warnOfExpansion(user, r)
 	if r.As != "" && len(sources) > 1 {
 		return nil, outcome.Usagef("--as names one folder, and there are %d sources", len(sources))
 	}

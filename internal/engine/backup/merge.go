@@ -42,7 +42,7 @@ func (p *pipeline) merge(ctx context.Context, source *scan.Source, emit func(*ba
 		linked: spill.NewTable(spill.KeySize, p.Cache.TempDir()), unread: map[string]bool{},
 	}
 	defer m.close()
-	rootIsDir := false
+	rootIsDir, formatted := false, int64(0)
 	for item, err := range source.Walk(ctx) {
 		if err != nil {
 			return err
@@ -51,11 +51,14 @@ func (p *pipeline) merge(ctx context.Context, source *scan.Source, emit func(*ba
 			return item.Err
 		}
 		rootIsDir = rootIsDir || item.Path == "" && item.Kind == manifest.Directory
+		if item.Path == "lost+found" && item.Kind == manifest.Directory {
+			formatted = 1 // A new file system has that, and is empty all the same.
+		}
 		if err := m.visit(ctx, item); err != nil {
 			return err
 		}
 	}
-	if rootIsDir && m.found == 1 && p.ParentEntries > 1 && !p.AllowEmpty {
+	if rootIsDir && m.found == 1+formatted && p.ParentEntries > 1+formatted && !p.AllowEmpty {
 		if gone, err := m.Mounts.missing(""); gone == nil {
 			return cmp.Or(err, errEmptied)
 		}

@@ -114,6 +114,12 @@ func canonical(text string, fold bool) string {
 	return string(lower)
 }
 
+// regexpEnding is the end of a name as a regular expression, once its backslashes have become '/'.
+var regexpEnding = regexp.MustCompile(`^(?:\.\*)?/?(\.\w+|~)\$$`)
+
+// Literal returns the pattern in which the brackets of text stand for themselves, as they do in many names.
+func Literal(text string) string { return strings.ReplaceAll(text, "[", `\[`) }
+
 // maxAlternatives bounds what the braces of one pattern expand to.
 const maxAlternatives = 16
 
@@ -121,19 +127,27 @@ const maxAlternatives = 16
 func (t Top) meant(text string) (all []string) {
 	text = strings.Trim(text, " \t\u00a0")
 	text, negated := strings.CutPrefix(strings.Trim(strings.TrimSuffix(text, ","), `"'“”‘’`), "!")
-	text = strings.TrimSpace(text)
+	text = strings.TrimSpace(strings.TrimPrefix(text, "- ")) // As rsync has it.
 	if before, _, commented := strings.Cut(text, " #"); commented {
 		text = strings.TrimSpace(before)
 	}
 	text = strings.ReplaceAll(strings.ReplaceAll(text, `\ `, " "), `\`, "/")
+	if strings.ContainsAny(text, ",;") && !strings.ContainsAny(text, "{}") {
+		text = "{" + strings.ReplaceAll(text, ";", ",") + "}"
+	}
 	for _, one := range expandBraces(text) {
+		if ending := regexpEnding.FindStringSubmatch(one); ending != nil {
+			one = "*" + ending[1]
+		}
 		one = t.resolve(strings.ReplaceAll(one, "//", "/"))
 		if inner, ok := t.relative(one); ok {
 			one = "/" + cmp.Or(inner, "*")
 		} else if inner, ok := t.afterOwnName(one); ok {
 			all, one = append(all, one), "/"+inner
 		}
-		all = append(all, one)
+		if all = append(all, one); strings.Contains(one, "[") {
+			all = append(all, Literal(one))
+		}
 	}
 	for i := 0; negated && i < len(all); i++ {
 		all[i] = "!" + all[i]

@@ -12,7 +12,7 @@ import (
 func walk(t *testing.T, r Rules) (out, advice string) {
 	t.Setenv("HOME", "/home/me")
 	t.Setenv("USERPROFILE", "/home/me")
-	paths := strings.Split("secret/ docs/ docs/a.TMP docs/deep/ docs/deep/x cafe\u0301 r\u00e9sum\u00e9 b.o B.O", " ")
+	paths := strings.Split("secret/ docs/ docs/a.TMP docs/deep/ docs/deep/x cafe\u0301 r\u00e9sum\u00e9 b.o B.O x[1]", " ")
 	r.Top = Top{Paths: []string{"/home/me/stuff", "C:/Users/me/stuff"}, Has: func(name string) bool { return slices.Contains(paths, name+"/") }}
 	f, err := r.Compile()
 	if err != nil {
@@ -42,6 +42,8 @@ func TestPatternsAsPeopleTypeThem(t *testing.T) {
 		"stuff/secret": {"", "write /secret"}, "me/stuff/docs/deep": {"", "write /docs/deep"}, `docs\a.TMP`: {"", "write docs/a.TMP"},
 		`"secret"`: {"", "write secret"}, "'~/stuff/secret'": {"", "write /secret"}, "  secret": {"", "write secret"},
 		"secret # keys": {"", "write secret"}, "{secret,docs,none}": {"", "write one pattern for each: secret  docs"},
+		"- secret": {"", "write secret"}, "*.o, secret;none": {"", "write one pattern for each: *.o  secret  *.O" + byCase},
+		`\.TMP$`: {"", "write *.TMP"}, ".TMP$": {"", "write *.TMP"}, "x[1]": {"", `write x\[1]`}, `x\[1]`: {"x[1]"},
 		"*.tmp": {"", "write *.TMP" + byCase}, "Secret/": {"", "write secret/" + byCase},
 	} {
 		if out, advice := walk(t, Rules{Exclude: []string{typed}}); out != want[0] || advice != want[1] {
@@ -51,7 +53,7 @@ func TestPatternsAsPeopleTypeThem(t *testing.T) {
 }
 
 func TestOtherRulesAsPeopleTypeThem(t *testing.T) {
-	const rest = " cafe\u0301 r\u00e9sum\u00e9 b.o B.O"
+	const rest = " cafe\u0301 r\u00e9sum\u00e9 b.o B.O x[1]"
 	for _, c := range []struct {
 		rules       Rules
 		out, advice string
