@@ -10,6 +10,7 @@ readonly not_under_wine=(
   TestConformance/SweepUnfinished
   # These make thousands of files, which takes it minutes.
   TestModel TestChangesComeOutInIndexOrderAcrossBatches TestAFileSystemThatIsGoneOrReplacedIsCarriedForward TestWhatRaisesAnAlarm
+  Parity TestPruneWaitsForARevisionThatOnlyItsSpareShows TestCopyHoldsBackWhatIsPlainlyRotten TestCopyNoticesATargetThatWasRolledBack
 )
 
 # Installs those of the named Debian packages that are missing.
