@@ -2,7 +2,7 @@ version: "2"
 
 run:
   tests: true
-  build-tags: [python, fuse, mounts, large, live, original]
+  build-tags: [python, fuse, mounts, large, live, original, servers, systems]
   timeout: 10m
 
 linters:
