@@ -31,7 +31,8 @@ type Healer struct {
 	Healed func(name string)
 	mender mender
 	// last saves reading a pack of the index again for each of its pages.
-	last atomic.Pointer[lastRead]
+	last    atomic.Pointer[lastRead]
+	readers atomic.Int64
 
 	mu     sync.Mutex
 	places map[string][]place
@@ -92,7 +93,8 @@ func (h *Healer) Get(ctx context.Context, name string, offset, length int64) (io
 	if length >= 0 {
 		left.to = min(left.to, offset+length)
 	}
-	return io.NopCloser(&healing{Healer: h, ctx: ctx, name: name, places: places, left: left}), nil
+	h.readers.Add(1)
+	return &healing{Healer: h, ctx: ctx, name: name, places: places, left: left}, nil
 }
 
 // withSpare returns what is sound of an object and its spare, without armour.
@@ -131,14 +133,20 @@ type healing struct {
 	ready  []byte
 }
 
-const healingStep = 4 << 20
+// stepSize shares the memory between the readers that are open.
+func (h *Healer) stepSize() int64 { return min(max(16<<20/max(h.readers.Load(), 1), 256<<10), 4<<20) }
+
+func (r *healing) Close() error {
+	r.readers.Add(-1)
+	return nil
+}
 
 func (r *healing) Read(p []byte) (n int, err error) {
 	if len(r.ready) == 0 {
 		if r.left.size() == 0 {
 			return 0, io.EOF
 		}
-		if r.ready, err = r.step(span{r.left.from, min(r.left.from+healingStep, r.left.to)}); err != nil {
+		if r.ready, err = r.step(span{r.left.from, min(r.left.from+r.stepSize(), r.left.to)}); err != nil {
 			return 0, err
 		}
 		r.left.from += int64(len(r.ready))
