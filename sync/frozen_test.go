@@ -74,6 +74,16 @@ func TestFrozenVaultsKeepOpening(t *testing.T) {
 			w.ok(err)
 			w.equal(w.names(w.path("out")), "plain plain/healed plain/link plain/moved plain/text plain/twin")
 
+			if w.ParityPercent() > 0 { // Its parity must keep healing.
+				w.rot(contents, 1)
+				w.remove(under(".quire/index"))
+				w.remove(under(".quire/log"))
+				w.newMachine()
+				w.equal(strings.Join(w.describe(), "\n"), strings.Join(want, "\n"))
+				_, err = w.Repair(w.ctx, sync.RepairOptions{Sources: []string{w.TempDir()}})
+				w.ok(err)
+			}
+
 			// It must also take new backups, and lose nothing to a prune.
 			w.write("new")
 			added, err := w.Backup(w.ctx, w.source, sync.BackupOptions{As: "photos"})
@@ -115,6 +125,9 @@ func (w *world) freeze() {
 	w.prune()
 	w.rot(contents, 1)
 	_, err = w.Repair(w.ctx, sync.RepairOptions{})
+	w.ok(err)
+	w.setParity(10)
+	_, err = w.Pin(w.ctx, w.backup().Revision.ID)
 	w.ok(err)
 	w.remove(under(".quire/reserve")) // Filler, which is as large as all the rest.
 	w.restoresAs("", w.snapshot())
