@@ -222,6 +222,7 @@ func (b tab) inspect(name string) {
 			b.t.Errorf("%s is too wide in the look %q", name, look.name)
 		}
 		if *screenshots != "" {
+			ok(os.MkdirAll(*screenshots, 0o755))
 			ok(os.WriteFile(filepath.Join(*screenshots, name+"-"+look.name+".png"), must(chromedp.Run(b.ctx, chromedp.CaptureScreenshot())), 0o644))
 		}
 	}
