@@ -126,13 +126,11 @@ func (a *app) unschedule(ctx context.Context, plan schedule.Plan, schedulers ...
 
 // adviseOnSchedule names what would make a job that works in this shell fail outside it.
 func (a *app) adviseOnSchedule(scheduler string, file *config.File, job config.Job) {
+	if caveat := schedule.Caveat(scheduler); caveat != "" {
+		a.notef("%s", caveat)
+	}
 	save := "quire key save"
-	switch scheduler {
-	case "systemd":
-		a.notef("To run it while you are logged out too: loginctl enable-linger")
-	case "schtasks":
-		a.notef("It runs while you are logged in, and makes up for a missed run when you next are.")
-	case "cron":
+	if scheduler == "cron" {
 		save += " --file"
 	}
 	for _, name := range job.Vaults {

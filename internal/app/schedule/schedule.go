@@ -138,6 +138,14 @@ func Named(name string) (Scheduler, error) {
 	return nil, hint.With(fmt.Errorf("%q is not a scheduler", name), "one of: systemd, launchd, cron, schtasks")
 }
 
+// Caveat says when a scheduler runs nothing although the machine is on, or is "".
+func Caveat(scheduler string) string {
+	return map[string]string{
+		"systemd":  "To run it while you are logged out too: loginctl enable-linger",
+		"schtasks": "It runs while you are logged in, and makes up for a missed run when you next are.",
+	}[scheduler]
+}
+
 func usual() string {
 	_, noSystemd := os.Stat("/run/systemd/system")
 	_, noCron := exec.LookPath("crontab")

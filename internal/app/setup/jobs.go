@@ -79,8 +79,12 @@ func (s *setup) folderFor(source string, planned map[string]bool) (folder string
 			return rev.Folder, rev.Folder == base
 		}
 	}
-	if folder, restored := s.restored[source]; restored {
-		return folder, false
+	for _, rev := range s.vault.newest {
+		if s.restored[source] == rev.Folder {
+			s.Sayf("%s takes over the folder %s from %s:%s. Stop any job that still backs that up.",
+				location.Shorten(source), rev.Folder, cmp.Or(rev.Host, "somewhere"), rev.Origin)
+			return rev.Folder, false
+		}
 	}
 	folder = freeName(base, func(name string) bool {
 		return planned[name] || slices.ContainsFunc(s.vault.newest, func(r sync.Revision) bool { return r.Folder == name })
@@ -167,6 +171,9 @@ func (s *setup) startSchedule(ctx context.Context, file *config.File) error {
 	}
 	if s.scheduler != nil {
 		s.result.Scheduler = s.scheduler.Name()
+		if caveat := schedule.Caveat(s.scheduler.Name()); caveat != "" {
+			s.Sayf("%s", caveat)
+		}
 	}
 	if len(s.Notify) > 0 || s.Ping != "" {
 		s.Sayf("To see that notices reach you: quire run %s --test-notify", s.jobs[0].name)

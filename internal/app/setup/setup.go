@@ -134,6 +134,11 @@ func (s *setup) checkFlags() error {
 		{"name", []string{s.Name}, config.CheckName},
 		{"every", []string{s.Every}, parses[schedule.Period]},
 		{"at", []string{s.At}, parses[schedule.Clock]},
+		{"with", []string{s.Scheduler}, func(name string) error {
+			_, err := schedule.Named(name)
+			return err
+		}},
+		{"sheet", []string{s.Sheet}, checkSheet},
 		{"ping", []string{s.Ping}, parses[notice.Ping]},
 		{"notify", s.Notify, parses[notice.Address]},
 		{"exclude", s.Exclude, func(text string) error {
@@ -195,26 +200,30 @@ func (s *setup) carryOut(ctx context.Context, draft *config.Draft) (*Result, err
 	if err := s.makeVault(ctx); err != nil {
 		return nil, err
 	}
-	folders, skipped := s.backUp(ctx)
-	err := skipped
-	if err == nil || outcome.Code(err) == outcome.Skipped {
+	// Neither skipped files nor damage to older backups is a reason to go without new ones.
+	folders, flaw := s.backUp(ctx)
+	err := flaw
+	if outcome.Finished(err) && (outcome.Code(err) != outcome.Damaged || len(folders) >= len(s.Sources)) {
 		err = s.prove(ctx, folders)
 	}
 	if err = cmp.Or(err, ctx.Err()); err == nil {
 		err = draft.Write(s.holdsSecrets())
 	}
 	if err != nil {
-		s.session.Warnf("no job was set up. The vault at %s is whole, and the next quire setup carries on from what it holds", s.result.Location)
+		s.session.Warnf("no job was set up. The next quire setup carries on from what %s holds", s.result.Location)
 		return nil, err
 	}
 	// What is left takes a moment, and a job must not be left without its schedule.
 	ctx = context.WithoutCancel(ctx)
 	all := s.session.Tally()
-	all.Add(ctx, skipped)
+	all.Add(ctx, flaw)
 	s.result.Config = draft.Path
 	s.Sayf("The configuration is in %s.", location.Shorten(draft.Path))
-	if skipped != nil {
+	switch outcome.Code(flaw) {
+	case outcome.Skipped:
 		s.session.Warnf("each run counts as failed until the files that were skipped can be read, or are excluded there")
+	case outcome.Damaged:
+		s.session.Warnf("each run backs up, but counts as failed until the vault is repaired")
 	}
 	all.Add(ctx, s.startSchedule(ctx, draft.File))
 	all.Add(ctx, s.writeSheet(folders))

@@ -2,7 +2,10 @@ package setup
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
@@ -11,12 +14,38 @@ import (
 	"github.com/quire-backup/quire/internal/app/location"
 	"github.com/quire-backup/quire/internal/app/terminal"
 	"github.com/quire-backup/quire/internal/base/atomicfile"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/shell"
 	"github.com/quire-backup/quire/sync"
 )
 
 // mostOnSheet is how many folders the sheet names, so that it stays one page.
 const mostOnSheet = 12
+
+const sheetTitle = "QUIRE RECOVERY SHEET"
+
+// checkSheet refuses a path where the sheet would replace anything but an earlier one.
+func checkSheet(path string) error {
+	info, err := os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	start := make([]byte, len(sheetTitle))
+	if info.Mode().IsRegular() {
+		file, err := os.Open(path)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		_, _ = io.ReadFull(file, start) // A file that is too short is no sheet.
+		if info.Size() == 0 || string(start) == sheetTitle {
+			return nil
+		}
+	}
+	return hint.With(fmt.Errorf("%s is there already, and is no recovery sheet", path), "name a new file")
+}
 
 // sheet is the page to print. An empty passphrase leaves a line to write on.
 func (s *setup) sheet(folders []sync.Revision, passphrase string) string {
@@ -26,7 +55,7 @@ func (s *setup) sheet(folders []sync.Revision, passphrase string) string {
 	}
 	host, _ := os.Hostname() // It is only a reminder.
 	place := s.vault.target.Place
-	line("QUIRE RECOVERY SHEET")
+	line(sheetTitle)
 	line("For %s, made on %s. Keep it away from that machine.", host, time.Now().Format("2 January 2006"))
 	line("")
 	line("Vault:       %s", place)
@@ -78,7 +107,11 @@ func (s *setup) writeSheet(folders []sync.Revision) error {
 	if s.PassphraseOnSheet {
 		text, advice = s.sheet(folders, s.vault.passphrase), "There it has the passphrase: print it, and delete the file."
 	}
-	if err := atomicfile.Write(path, []byte(text), 0o600); err != nil {
+	err := checkSheet(path) // A restore may have put something there.
+	if err == nil {
+		err = atomicfile.Write(path, []byte(text), 0o600)
+	}
+	if err != nil {
 		return fmt.Errorf("the recovery sheet could not be saved: %w", err)
 	}
 	s.result.Sheet = path
