@@ -111,14 +111,31 @@ func (r *Runner) ping(ctx context.Context, name string, before <-chan struct{}, 
 
 // pingEnd says how a run went. While a job only waits for a disk, the monitor hears nothing.
 func (r *Runner) pingEnd(ctx context.Context, s Status, started <-chan struct{}) {
+	if s.ExitCode == outcome.OK {
+		s = r.worstOfMonitor(s)
+	}
 	switch troubles := s.Troubles(); {
-	case s.ExitCode == outcome.OK:
+	case s.ExitCode == outcome.OK && !s.Overdue:
 		r.ping(ctx, s.Job, started, notice.Success, "")
 	case len(troubles) > 0:
 		r.ping(ctx, s.Job, started, notice.Fail, r.message(s, troubles[0]).Text)
 	case started != nil:
 		r.ping(ctx, s.Job, started, notice.Fail, "The run did not finish.")
 	}
+}
+
+// worstOfMonitor returns a job in trouble that has the same monitor as s, which has succeeded, or
+// else s. One job's success must not hide another's failure or silence.
+func (r *Runner) worstOfMonitor(s Status) Status {
+	for _, name := range r.File.JobNames() {
+		if name == s.Job || !r.File.Jobs[name].Ping.Equal(r.File.Jobs[s.Job].Ping) {
+			continue
+		}
+		if other := r.Status(name); !other.LastRun.IsZero() && (other.Failed || other.Damaged || other.Overdue) {
+			return other
+		}
+	}
+	return s
 }
 
 // told is the troubles that each notifier has heard of, by its key.

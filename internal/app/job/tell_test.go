@@ -143,6 +143,25 @@ func TestAMassChangeIsTold(t *testing.T) {
 	d.expect(d.Run, outcome.OK, "/start /", "mass_change")
 }
 
+func TestASuccessDoesNotHideAnotherJobOfItsMonitor(t *testing.T) {
+	d := newDesk(t, "")
+	twin := d.File.Jobs["home"]
+	twin.Sources, twin.Notify = []string{check.Must(filepath.Abs("letters"))}, nil
+	d.File.Jobs["twin"] = twin
+	runTwin := func(ctx context.Context, _ string) error { return d.Run(ctx, "twin") }
+	d.expect(d.Run, outcome.OK, "/start /", "")
+	d.expect(runTwin, outcome.Failed, "/start /fail", "")
+	d.expect(d.Run, outcome.OK, "/start /fail", "")
+	d.write("letters/one", "dear")
+	d.expect(runTwin, outcome.OK, "/start /", "")
+	d.age(72 * time.Hour)
+	d.expect(runTwin, outcome.OK, "/start /fail", "")
+	if !strings.Contains(d.bodies, "is overdue") {
+		t.Error(d.bodies)
+	}
+	d.expect(d.Run, outcome.OK, "/start /", "")
+}
+
 func TestDamageIsToldAndItsHealing(t *testing.T) {
 	d := newDesk(t, "verify = '100%'")
 	const size = 300_000

@@ -41,6 +41,11 @@ func (p *Ping) UnmarshalText(text []byte) (err error) {
 // IsSet is false if there is no monitor.
 func (p Ping) IsSet() bool { return p.url != nil }
 
+// Equal is true if both are the same monitor.
+func (p Ping) Equal(other Ping) bool {
+	return p.IsSet() && other.IsSet() && p.url.String() == other.url.String()
+}
+
 // String names the monitor without its secrets.
 func (p Ping) String() string { return "ping at " + p.url.Host }
 
