@@ -15,7 +15,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/hint"
 )
 
-func email(u *url.URL) (func(context.Context, Message) error, error) {
+func email(u *url.URL, more ...mail.Option) (func(context.Context, Message) error, error) {
 	// In an address, a plus is a plus.
 	query, err := url.ParseQuery(strings.ReplaceAll(u.RawQuery, "+", "%2B"))
 	if err != nil {
@@ -48,7 +48,7 @@ func email(u *url.URL) (func(context.Context, Message) error, error) {
 		}
 		letter.Subject(m.Title)
 		letter.SetBodyString(mail.TypeTextPlain, m.Text+"\n")
-		client, err := mail.NewClient(u.Hostname(), smtpOptions(u)...)
+		client, err := mail.NewClient(u.Hostname(), append(smtpOptions(u), more...)...)
 		if err != nil {
 			return err
 		}

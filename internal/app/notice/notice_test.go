@@ -2,6 +2,7 @@ package notice
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/base64"
 	"fmt"
 	"io"
@@ -85,11 +86,15 @@ func TestAPingKeepsItsQueryAndIsSentAgain(t *testing.T) {
 }
 
 // serveMail takes one letter, and sends all that the client said.
-func serveMail(listener net.Listener, heard chan<- []string) {
-	conn := textproto.NewConn(check.Must(listener.Accept()))
-	defer conn.Close()
+func serveMail(listener net.Listener, startTLS *tls.Config, heard chan<- []string) {
+	plain := check.Must(listener.Accept())
+	defer plain.Close()
+	conn := textproto.NewConn(plain)
 	var said []string
 	for reply := "220 ready"; conn.PrintfLine("%s", reply) == nil; {
+		if reply == "220 shake hands" {
+			conn, startTLS = textproto.NewConn(tls.Server(plain, startTLS)), nil
+		}
 		line, err := conn.ReadLine()
 		if err != nil {
 			break
@@ -97,7 +102,11 @@ func serveMail(listener net.Listener, heard chan<- []string) {
 		said, reply = append(said, line), "250 ok"
 		switch verb, _, _ := strings.Cut(line, " "); verb {
 		case "EHLO":
-			reply = "250-hello\r\n250 AUTH PLAIN"
+			if reply = "250-hello\r\n250 AUTH PLAIN"; startTLS != nil {
+				reply = "250-hello\r\n250 STARTTLS"
+			}
+		case "STARTTLS":
+			reply = "220 shake hands"
 		case "AUTH":
 			reply = "235 welcome"
 		case "DATA":
@@ -113,7 +122,7 @@ func serveMail(listener net.Listener, heard chan<- []string) {
 func TestEmail(t *testing.T) {
 	listener, heard := check.Must(net.Listen("tcp", "127.0.0.1:0")), make(chan []string, 1)
 	defer listener.Close()
-	go serveMail(listener, heard)
+	go serveMail(listener, nil, heard)
 	check.OK(address(fmt.Sprintf("smtp://me@example.org:p%%2Fw@%s?to=a+b@example.org,c@example.org", listener.Addr())).Send(t.Context(), awkward))
 	said := strings.Join(<-heard, "\n")
 	for _, want := range []string{
