@@ -83,7 +83,7 @@ func (t *timeline) isDirectory(r *request) bool {
 
 func showFolders(r *request) error {
 	tops, err := r.view.Folders(r.ctx, r.place.At)
-	if err = r.despite(err); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err = r.despite(err); err != nil && !r.isTooEarly(err) {
 		return err
 	}
 	versions, err := r.view.Log(r.ctx, "", "")

@@ -66,7 +66,7 @@ func (r *request) sendFile(e sync.Entry, contentType string) error {
 	}
 	header.Set("Content-Type", contentType)
 	header.Set("Content-Security-Policy", sandbox)
-	http.ServeContent(r.w, r.http, "", time.Time{}, io.NewSectionReader(&readAhead{from: contents, size: e.Size}, 0, e.Size))
+	http.ServeContent(r.w, r.http, "", time.Time{}, io.NewSectionReader(&readAhead{from: contents, size: e.Size, failed: r.vault.note}, 0, e.Size))
 	return nil
 }
 
@@ -84,6 +84,7 @@ func (r *request) stream(contentType string, write func(io.Writer) error) error 
 	case err == nil:
 		_, _ = r.w.Write(out.last) // Nobody is left to tell.
 	case out.last != nil:
+		r.vault.note(err)
 		panic(http.ErrAbortHandler)
 	}
 	return err
@@ -114,6 +115,7 @@ type readAhead struct {
 	from        io.ReaderAt
 	size, start int64
 	data        []byte
+	failed      func(error)
 }
 
 func (a *readAhead) ReadAt(p []byte, offset int64) (int, error) {
@@ -123,6 +125,7 @@ func (a *readAhead) ReadAt(p []byte, offset int64) (int, error) {
 		a.start, a.data = offset, slices.Grow(a.data[:0], length)[:length]
 		if n, err := a.from.ReadAt(a.data, offset); n < length {
 			a.data = a.data[:0]
+			a.failed(err)
 			return 0, err
 		}
 	}

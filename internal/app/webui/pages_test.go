@@ -52,8 +52,11 @@ func TestADirectoryHasItsDeletedFilesOnEveryPage(t *testing.T) {
 	s.shows(at("", "2001-01-01").Link("files"), "by then")
 	s.shows(at("docs", "").Link("compare", "from", first), "docs/007", "docs/000-new", "!docs/008")
 	s.shows(at("docs", "").Link("space"), "The rest", "249 files")
-	if a := s.ask("GET", at("docs/never", "").Link("files")); a.StatusCode != http.StatusNotFound {
-		t.Errorf("a path that never was: %d", a.StatusCode)
+	const forgotten = "feedfacefeedface"
+	for _, nowhere := range []place{at("docs/never", ""), at("docs", forgotten), at("docs/008", forgotten), at("", forgotten)} {
+		if a := s.ask("GET", nowhere.Link("files")); a.StatusCode != http.StatusNotFound {
+			t.Errorf("%v: %d", nowhere, a.StatusCode)
+		}
 	}
 }
 
@@ -137,15 +140,18 @@ func TestADamagedDownloadNeverLooksWhole(t *testing.T) {
 		}
 		return nil
 	}))
-	s.serve(Options{})
 	link := at("docs/large", "").Link("download")
-	for name, a := range map[string]answer{
-		"file": s.ask("GET", link), "range": s.ask("GET", link, "Range", "bytes=9-"), "zip": s.ask("GET", at("docs", "").Link("download")),
-	} {
-		if a.cut == nil && a.StatusCode != http.StatusInternalServerError {
+	for name, asked := range map[string][]string{"file": {link}, "range": {link, "Range", "bytes=9-"}, "zip": {at("docs", "").Link("download")}} {
+		s.serve(Options{})
+		s.shows("./", "!met damage")
+		if a := s.ask("GET", asked[0], asked[1:]...); a.cut == nil && a.StatusCode != http.StatusInternalServerError {
 			t.Errorf("the %s came with status %d and %d bytes", name, a.StatusCode, len(a.body))
 		}
+		s.shows("./", "met damage")
 	}
+	s.serve(Options{})
+	s.shows(s.finishes(s.ask("POST", at("docs", "").Link("restore", "to", "~/out"))), "did not succeed")
+	s.shows("./", "met damage")
 }
 
 func TestARestoreShowsFirstWhatItWouldOverwrite(t *testing.T) {

@@ -117,6 +117,7 @@ func (r *request) parse() error {
 func (r *request) despite(err error) error {
 	if errors.Is(err, sync.ErrDamaged) {
 		r.damage = err
+		r.vault.note(err)
 		return nil
 	}
 	return err
@@ -135,6 +136,7 @@ func statusOf(err error) int {
 }
 
 func (r *request) fail(err error) {
+	r.vault.note(err)
 	for _, name := range []string{"Content-Length", "Content-Disposition", "Etag"} {
 		r.w.Header().Del(name)
 	}

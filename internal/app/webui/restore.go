@@ -96,7 +96,7 @@ func (s *server) startRestore(r *request) error {
 		return err
 	}
 	opt.Overwrite = r.form.Get("overwrite") == "yes"
-	address := r.vault.address
+	from := r.vault
 	s.start(r, "Restore of "+r.place.Name(), "", func(ctx context.Context, session *access.Session, t *task) error {
 		// To keep what differs was the person's choice, and is no problem.
 		report, problems := session.Problem, 0
@@ -106,8 +106,9 @@ func (s *server) startRestore(r *request) error {
 				report(path, err)
 			}
 		}
-		return session.WithVault(ctx, address, sync.Open, func(v *access.Vault) error {
+		return session.WithVault(ctx, from.address, sync.Open, func(v *access.Vault) error {
 			result, err := v.Restore(ctx, opt)
+			from.note(err)
 			t.notef("Restored %s (%s) to %s.", human.Count(result.FilesRestored, "file"), size(result.BytesRestored), cmp.Or(opt.To, "the original place"))
 			if result.FilesKept > 0 {
 				t.notef("Kept %s that differed.", human.Count(result.FilesKept, "file"))

@@ -50,6 +50,7 @@ type vaultCard struct {
 	// Err is why it cannot be shown in full. Locked and Slow are two reasons that are no fault.
 	Err          error
 	Locked, Slow bool
+	Damage       *finding
 }
 
 func (s *server) status(r *request) (err error) {
@@ -69,7 +70,7 @@ func (s *server) status(r *request) (err error) {
 	}
 	for _, card := range page.Vaults {
 		// A disk that is unplugged matters once its job is overdue.
-		if len(card.Pins) > 0 || card.Err != nil && !card.Locked && !card.Slow && !errors.Is(card.Err, sync.ErrNoVault) {
+		if len(card.Pins) > 0 || card.Damage != nil || card.Err != nil && !card.Locked && !card.Slow && !errors.Is(card.Err, sync.ErrNoVault) {
 			page.Concerns++
 		}
 	}
@@ -112,7 +113,7 @@ func (s *server) jobCards(ctx context.Context) (cards []jobCard, err error) {
 func (s *server) vaultCard(ctx context.Context, v *vault) vaultCard {
 	ctx, cancel := context.WithTimeout(ctx, vaultPatience)
 	defer cancel()
-	card := vaultCard{Name: v.Name, Where: v.Place, Top: place{Vault: v.Name}}
+	card := vaultCard{Name: v.Name, Where: v.Place, Top: place{Vault: v.Name}, Damage: v.damage.Load()}
 	card.Err = s.withView(ctx, v, func(open *access.Vault, view *sync.View) error {
 		log, err := view.Log(ctx, "", "")
 		card.Charts = chartsOf(log)

@@ -5,7 +5,9 @@ import (
 	"io/fs"
 	"math/bits"
 	"slices"
+	"time"
 
+	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/sync"
 )
 
@@ -31,13 +33,19 @@ type tick struct {
 
 func changes(rev sync.Revision) int64 { return rev.FilesNew + rev.FilesChanged + rev.FilesRemoved }
 
+// isTooEarly is true if err comes of a date before the first backup, and not of a revision that is gone.
+func (r *request) isTooEarly(err error) bool {
+	_, isTime, _ := human.ParseTime(r.place.At, time.Now()) // One that is impossible gives another error.
+	return errors.Is(err, fs.ErrNotExist) && (isTime || r.place.At == "")
+}
+
 func (r *request) timeline() (*timeline, error) {
 	versions, err := r.view.Log(r.ctx, "", r.place.folder())
 	if err = r.despite(err); err != nil {
 		return nil, err
 	}
 	top, err := r.view.Stat(r.ctx, r.place.At, r.place.folder())
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err != nil && !r.isTooEarly(err) {
 		return nil, err
 	}
 	t := &timeline{at: len(versions)}

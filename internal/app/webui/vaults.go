@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	gosync "sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/quire-backup/quire/internal/app/access"
@@ -33,6 +34,20 @@ type vault struct {
 
 	mu      gosync.Mutex
 	current *connection
+	// damage is the last that the page has met, which the jobs may not know of yet.
+	damage atomic.Pointer[finding]
+}
+
+type finding struct {
+	Time time.Time
+	Err  error
+}
+
+// note remembers err if it is damage.
+func (v *vault) note(err error) {
+	if errors.Is(err, sync.ErrDamaged) {
+		v.damage.Store(&finding{time.Now(), err})
+	}
 }
 
 // connection is a vault from its opening until it is closed.
