@@ -116,6 +116,14 @@ linters:
             - github.com/quire-backup/quire/internal/transfer
             - github.com/quire-backup/quire/internal/base
             - github.com/quire-backup/quire/backend$
+        testutil:
+          list-mode: lax
+          files: ["${base-path}/testutil/**", "!$test"]
+          deny: [{pkg: github.com/quire-backup/quire, desc: see the doc.go of this part}]
+          allow:
+            - github.com/quire-backup/quire/internal/dev/conformance
+            - github.com/quire-backup/quire/internal/dev/faults
+            - github.com/quire-backup/quire/backend$
         base:
           list-mode: lax
           files: ["${base-path}/internal/base/**", "${base-path}/index/**", "${base-path}/crypt/**", "${base-path}/naming/**", "!$test"]

@@ -13,8 +13,8 @@ import (
 	"github.com/quire-backup/quire/backend/peer"
 	"github.com/quire-backup/quire/internal/dev/binary"
 	"github.com/quire-backup/quire/internal/dev/conformance"
-	"github.com/quire-backup/quire/internal/dev/testtree"
 	"github.com/quire-backup/quire/internal/dev/peertest"
+	"github.com/quire-backup/quire/internal/dev/testtree"
 )
 
 func must[T any](value T, err error) T {

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/quire-backup/quire/internal/dev/conformance"
-	"github.com/quire-backup/quire/internal/dev/testtree"
 	"github.com/quire-backup/quire/internal/dev/peertest"
+	"github.com/quire-backup/quire/internal/dev/testtree"
 )
 
 // Each command that unlocks a vault spends half a second on its passphrase, so the long

@@ -9,6 +9,7 @@ import (
 
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/bufpool"
+	"github.com/quire-backup/quire/internal/vault/chunker"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -19,7 +20,7 @@ type writer struct {
 	*Layout
 	ctx    context.Context
 	opt    layout.WriteOptions
-	gear   *gear
+	gear   *chunker.Gear
 	packer *packfile.Packer
 	// sealing bounds the chunks that are being hashed and sealed.
 	sealing chan struct{}
@@ -42,7 +43,7 @@ type claim struct {
 // NewWriter implements layout.Layout.
 func (l *Layout) NewWriter(ctx context.Context, opt layout.WriteOptions) layout.Writer {
 	w := &writer{
-		Layout: l, ctx: ctx, opt: opt, gear: newGear(l.Ring.NameKey), packer: l.catalog.NewPacker(ctx),
+		Layout: l, ctx: ctx, opt: opt, gear: chunker.NewGear(l.Ring.NameKey), packer: l.catalog.NewPacker(ctx),
 		sealing: make(chan struct{}, min(runtime.GOMAXPROCS(0), 6)), claims: map[manifest.ID]*claim{},
 	}
 	w.packer.Closed = l.catalog.Cover
@@ -139,8 +140,8 @@ func (b *batch) Add(e *manifest.Entry, data []byte) error {
 	case len(data) == 0:
 		return nil
 	case len(data) > packfile.MaxBundled:
-		if first := b.gear.first(data); first < len(data) {
-			return b.chunk(e, func(emit emitFunc) error { return b.gear.slice(data, first, emit) }, func([]byte) {})
+		if first := b.gear.First(data); first < len(data) {
+			return b.chunk(e, func(emit emitFunc) error { return b.gear.Slice(data, first, emit) }, func([]byte) {})
 		}
 		// A file that is one chunk needs no second hash.
 		b.waiting = append(b.waiting, waitingFile{e, b.storeAlone(e.SHA256, data)})
@@ -178,7 +179,7 @@ func (b *batch) Finish() error {
 }
 
 func (b *batch) Stream(e *manifest.Entry, src *layout.Stream) error {
-	err := b.chunk(e, func(emit emitFunc) error { return b.gear.split(src, emit) }, bufpool.Put)
+	err := b.chunk(e, func(emit emitFunc) error { return b.gear.Split(src, emit) }, bufpool.Put)
 	if err == nil {
 		e.SHA256 = src.Sum()
 	}

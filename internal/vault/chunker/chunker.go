@@ -1,4 +1,5 @@
-package packs
+// Package chunker cuts a file into chunks at points that its contents decide, so that an insertion moves no other cut.
+package chunker
 
 import (
 	"cmp"
@@ -21,13 +22,14 @@ const (
 	usualChunk = 2 << 20
 )
 
-// gear is the table of a gear hash. It is a secret of the vault, so that the sizes of
+// Gear is the table of a gear hash. It is a secret of the vault, so that the sizes of
 // a known file's chunks are not known.
-type gear [256]uint64
+type Gear [256]uint64
 
-func newGear(nameKey crypt.Key) *gear {
+// NewGear returns the table of a vault.
+func NewGear(nameKey crypt.Key) *Gear {
 	stream := rand.NewChaCha8(crypt.Derive(nameKey, "-chunker"))
-	g := new(gear)
+	g := new(Gear)
 	for i := range g {
 		g[i] = stream.Uint64()
 	}
@@ -36,7 +38,7 @@ func newGear(nameKey crypt.Key) *gear {
 
 // cut returns the length of the chunk that data starts with, or 0 if it has not ended yet.
 // No cut lies at or before from.
-func (g *gear) cut(data []byte, from int) int {
+func (g *Gear) cut(data []byte, from int) int {
 	from = max(from, minChunk)
 	if data = data[:min(len(data), maxChunk)]; len(data) <= from {
 		return 0
@@ -68,8 +70,8 @@ func (g *gear) cut(data []byte, from int) int {
 	return 0
 }
 
-// split gives emit each chunk of src. A chunk comes from bufpool.Get and is emit's to keep.
-func (g *gear) split(src io.Reader, emit func(chunk []byte) error) error {
+// Split gives emit each chunk of src. A chunk comes from bufpool.Get and is emit's to keep.
+func (g *Gear) Split(src io.Reader, emit func(chunk []byte) error) error {
 	held, searched := bufpool.Get(usualChunk)[:0], 0
 	defer func() { bufpool.Put(held) }()
 	for ended := false; !ended || len(held) > 0; {
@@ -98,13 +100,13 @@ func (g *gear) split(src io.Reader, emit func(chunk []byte) error) error {
 	return nil
 }
 
-// first returns the length of the first chunk of data, which is a whole file or its end.
-func (g *gear) first(data []byte) int { return cmp.Or(g.cut(data, 0), len(data)) }
+// First returns the length of the first chunk of data, which is a whole file or its end.
+func (g *Gear) First(data []byte) int { return cmp.Or(g.cut(data, 0), len(data)) }
 
-// slice is split for data that is all in memory, and whose first chunk has n bytes.
+// Slice is Split for data that is all in memory, and whose first chunk has n bytes.
 // The chunks are parts of it.
-func (g *gear) slice(data []byte, n int, emit func(chunk []byte) error) error {
-	for ; n > 0; n = g.first(data) {
+func (g *Gear) Slice(data []byte, n int, emit func(chunk []byte) error) error {
+	for ; n > 0; n = g.First(data) {
 		if err := emit(data[:n]); err != nil {
 			return err
 		}

@@ -1,4 +1,4 @@
-package packs
+package chunker
 
 import (
 	"bytes"
@@ -19,9 +19,9 @@ import (
 )
 
 // chunkSizes splits data, and checks that the chunks are data and within their bounds.
-func chunkSizes(t *testing.T, g *gear, data []byte, through func(io.Reader) io.Reader) (sizes []int) {
+func chunkSizes(t *testing.T, g *Gear, data []byte, through func(io.Reader) io.Reader) (sizes []int) {
 	t.Helper()
-	check.OK(g.split(through(bytes.NewReader(data)), func(chunk []byte) error {
+	check.OK(g.Split(through(bytes.NewReader(data)), func(chunk []byte) error {
 		defer bufpool.Put(chunk)
 		rest, ok := bytes.CutPrefix(data, chunk)
 		if !ok || len(chunk) == 0 || len(chunk) > maxChunk || len(chunk) <= minChunk && len(rest) > 0 {
@@ -42,7 +42,7 @@ func TestCutPointsMatchTheVectorHoweverTheFileIsRead(t *testing.T) {
 		Hashes uint64
 		Sizes  []int
 	}](t, "cuts")
-	g := newGear(vectors.Ring(t).NameKey)
+	g := NewGear(vectors.Ring(t).NameKey)
 	if got := fmt.Sprintf("%016x", g[:4]); got != fmt.Sprint(want.Gear) {
 		t.Errorf("the table starts with %s", got)
 	}
@@ -59,7 +59,7 @@ func TestCutPointsMatchTheVectorHoweverTheFileIsRead(t *testing.T) {
 }
 
 func TestCutPointsFollowTheContentAndTheKey(t *testing.T) {
-	g, data := newGear(crypt.Key{1}), check.Noise(1, 24<<20)
+	g, data := NewGear(crypt.Key{1}), check.Noise(1, 24<<20)
 	before := chunkSizes(t, g, data, iotest.HalfReader)
 	fresh := func(sizes []int) int {
 		return len(slices.DeleteFunc(sizes, func(size int) bool { return slices.Contains(before, size) }))
@@ -69,31 +69,31 @@ func TestCutPointsFollowTheContentAndTheKey(t *testing.T) {
 			t.Errorf("an insertion at %d changed %d of %d chunks", at, n, len(before))
 		}
 	}
-	if other := chunkSizes(t, newGear(crypt.Key{2}), data, iotest.HalfReader); fresh(other) != len(other) {
+	if other := chunkSizes(t, NewGear(crypt.Key{2}), data, iotest.HalfReader); fresh(other) != len(other) {
 		t.Error("two vaults cut at the same points")
 	}
 }
 
 func TestDataWithNoCutPoint(t *testing.T) {
-	g := newGear(crypt.Key{1})
+	g := NewGear(crypt.Key{1})
 	for size, want := range map[int][]int{0: nil, 1: {1}, minChunk: {minChunk}, maxChunk: {maxChunk}, 2*maxChunk + 1: {maxChunk, maxChunk, 1}} {
 		if got := chunkSizes(t, g, make([]byte, size), iotest.HalfReader); !slices.Equal(got, want) {
 			t.Errorf("%d zeros give %v", size, got)
 		}
 	}
-	if err := g.split(iotest.TimeoutReader(bytes.NewReader([]byte("x"))), nil); !errors.Is(err, iotest.ErrTimeout) {
+	if err := g.Split(iotest.TimeoutReader(bytes.NewReader([]byte("x"))), nil); !errors.Is(err, iotest.ErrTimeout) {
 		t.Errorf("a failed read gives %v", err)
 	}
 }
 
 func TestAFileInMemoryIsCutAsAStreamIs(t *testing.T) {
-	g, data := newGear(crypt.Key{1}), make([]byte, 30<<20)
+	g, data := NewGear(crypt.Key{1}), make([]byte, 30<<20)
 	check.Must(rand.NewChaCha8([32]byte{}).Read(data[:20<<20]))
 	var streamed, sliced []int
-	into := func(sizes *[]int) emitFunc {
+	into := func(sizes *[]int) func([]byte) error {
 		return func(chunk []byte) error { *sizes = append(*sizes, len(chunk)); return nil }
 	}
-	check.OK(errors.Join(g.split(bytes.NewReader(data), into(&streamed)), g.slice(data, g.first(data), into(&sliced))))
+	check.OK(errors.Join(g.Split(bytes.NewReader(data), into(&streamed)), g.Slice(data, g.First(data), into(&sliced))))
 	if !slices.Equal(streamed, sliced) || slices.Max(sliced) != maxChunk {
 		t.Fatalf("as a stream %v, in memory %v", streamed, sliced)
 	}
@@ -101,7 +101,7 @@ func TestAFileInMemoryIsCutAsAStreamIs(t *testing.T) {
 
 // The search takes several bytes a turn, so a cut must be found at each place in a turn, and in the bytes left over.
 func TestACutIsFoundWhereverTheSearchStartsAndEnds(t *testing.T) {
-	g := newGear(crypt.Key{1})
+	g := NewGear(crypt.Key{1})
 	for seed := range uint64(4) {
 		data := check.Noise(seed, maxChunk)
 		var hash uint64
