@@ -19,6 +19,7 @@ func TestInputPastALimitIsRefusedUnderAMemoryCap(t *testing.T) {
 		{`! head -c 300M huge | "$Q" backup vault --null --files-from -`, "limit of 256 MiB"},
 		{`truncate -s 255M zeros && ! "$Q" backup vault --files-from zeros`, "NUL byte"},
 		{`! "$Q" backup vault --null --files-from zeros`, "lists no path"},
+		{`yes 1.txt | head -c 200M > many && ! "$Q" backup src vault --files-from many`, "limit of 2,000,000 paths"},
 		{`! "$Q" backup src vault --exclude-file huge`, "limit of 1.0 MiB"},
 		{`ln huge src/.quireignore && ! "$Q" backup src vault; rm src/.quireignore`, "at most 1 MiB"},
 		{`! "$Q" run --config huge`, "limit of 1.0 MiB"},

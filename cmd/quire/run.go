@@ -26,6 +26,7 @@ const sampleConfig = `  [vaults.usb]
 
 type runOptions struct {
 	check, dryRun, ifDue, testNotify bool
+	allowEmpty                       bool
 	metricsFile                      string
 }
 
@@ -43,6 +44,7 @@ func (a *app) runCommand() *cli.Command {
 			switchFlag("if-due", "run only what its schedule calls for, and wait for an unplugged disk until the job is overdue", &opt.ifDue),
 			switchFlag("test-notify", "run nothing, and send a test to each of the job's notifiers", &opt.testNotify),
 			pathFlag("metrics-file", "", "write Prometheus metrics of every job to `FILE`", &opt.metricsFile),
+			switchFlag("allow-empty", "accept, this once, a source that is empty or a disk that is gone", &opt.allowEmpty),
 			dryRunFlag(&opt.dryRun)),
 		Action: taking(0, unlimited, func(ctx context.Context, args cli.Args) error { return a.runJobs(ctx, args.Slice(), opt) }),
 	}
@@ -63,9 +65,12 @@ func (a *app) runJobs(ctx context.Context, names []string, opt runOptions) error
 		}
 	}
 	for _, name := range names {
-		if _, err := r.File.Job(name); err != nil {
+		j, err := r.File.Job(name)
+		if err != nil {
 			return usagef("%w", err)
 		}
+		j.AllowEmpty = j.AllowEmpty || opt.allowEmpty
+		r.File.Jobs[name] = j
 	}
 	all := a.Tally()
 	for _, name := range names {

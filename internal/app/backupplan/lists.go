@@ -12,14 +12,17 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/gcpace"
 	"github.com/quire-backup/quire/internal/app/location"
 	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/textfile"
 )
 
-const maxListSize = 256 << 20
+const maxListSize, maxListed = 256 << 20, 2_000_000
 
 // pathList is the lines of --files-from. Relative ones start at dir.
 type pathList struct {
@@ -56,9 +59,19 @@ func readLists(ctx context.Context, user access.User, r Request) (pathList, erro
 		} else if text, err = textfile.DecodeRaw(data); err != nil {
 			return list, hint.With(fmt.Errorf("%s: %w", name, err), "save it as UTF-8; for a list from find -print0, add --null")
 		}
-		list.lines = slices.AppendSeq(list.lines, strings.FieldsFuncSeq(text, func(c rune) bool { return c == end }))
+		if len(text) > maxListSize/8 { // The collector would otherwise wait for as much again.
+			gcpace.Tune()
+			runtime.GC()
+		}
+		for line := range strings.FieldsFuncSeq(text, func(c rune) bool { return c == end }) {
+			if list.lines = append(list.lines, line); len(list.lines) > maxListed {
+				return list, hint.With(fmt.Errorf("%s is over the limit of %s paths", name, humanize.Comma(maxListed)), "list directories, which stand for all that is in them")
+			}
+		}
 	}
-	if len(r.FilesFrom) > 0 && len(list.sources()) == 0 {
+	// Only a list of nothing but blanks and comments needs a closer look.
+	isPlain := func(line string) bool { line = strings.TrimSpace(line); return line != "" && line[0] != '#' }
+	if len(r.FilesFrom) > 0 && !slices.ContainsFunc(list.lines, isPlain) && len(list.sources()) == 0 {
 		return list, fmt.Errorf("%s lists no path", strings.Join(r.FilesFrom, ", "))
 	}
 	return list, nil

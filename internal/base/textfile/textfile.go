@@ -47,7 +47,12 @@ func DecodeRaw(data []byte) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	text = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(text)
+	if strings.Contains(text, "\r") { // A long list can afford few copies.
+		var mended strings.Builder
+		mended.Grow(len(text))
+		_, _ = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").WriteString(&mended, text)
+		text = mended.String()
+	}
 	if before, _, found := strings.Cut(text, "\x00"); found {
 		return "", refuse("line %d holds a NUL byte, so it is binary data or a mix of encodings", strings.Count(before, "\n")+1)
 	}

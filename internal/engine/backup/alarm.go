@@ -20,8 +20,8 @@ const (
 	// driftFloor in several: a small folder is soon all rewritten by honest work.
 	massChangeFloor, driftFloor = 5, 20
 	// Change counts as going on while it takes one in driftPace of the files for each
-	// revision, and as suspect from one in suspectShare.
-	driftPace, suspectShare = 25, 10
+	// revision, and as suspect from one in suspectShare, or one in suspectStep in a single step.
+	driftPace, suspectShare, suspectStep = 25, 10, 4
 )
 
 // alarm is a reason to pin a revision.
@@ -106,7 +106,7 @@ func (b *attempt) followDrift(ctx context.Context, rev *manifest.Revision, step 
 	if !goesOn(d) {
 		d = manifest.Drift{Since: b.parent.Sequence, Files: b.parent.Totals.Files, Lost: step}
 	}
-	if goesOn(d) {
+	if d.Suspect = d.Suspect || step*suspectStep >= d.Files; goesOn(d) {
 		rev.Drift = d
 	}
 	return nil, nil

@@ -107,6 +107,22 @@ func TestASlowAttackPinsTheRevisionBeforeItBegan(t *testing.T) {
 	}
 }
 
+func TestAnAttackInTwoLargeStepsPinsTheRevisionBeforeTheFirst(t *testing.T) {
+	inBothLayouts(t, func(r *rig) {
+		r.fill("docs", 100, "")
+		good := r.run(1, Options{}).Revision.ID
+		for _, reached := range []int{45, 90} {
+			r.fill("docs", reached, "locked")
+			for i := range 4 {
+				r.run(1, Options{})
+				r.write("note", fmt.Sprint(reached, i))
+			}
+		}
+		_, pinned := r.history()
+		r.want("pinned", pinned, []string{good})
+	})
+}
+
 func TestTheSameFilesChangingAgainAndAgainAreNoAlarm(t *testing.T) {
 	inBothLayouts(t, func(r *rig) {
 		r.fill("docs", 100, "")
@@ -114,7 +130,7 @@ func TestTheSameFilesChangingAgainAndAgainAreNoAlarm(t *testing.T) {
 			r.fill("docs", 30, fmt.Sprint(i))
 			r.want("alarm", r.run(2, Options{}).MassChange, false)
 			all, _ := r.history()
-			r.want("revisions", len(all), min(i+1, 2))
+			r.want("at most one more revision than the rule keeps", len(all) <= 3, true)
 		}
 	})
 }

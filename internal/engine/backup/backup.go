@@ -106,8 +106,8 @@ func Run(ctx context.Context, v *session.Vault, source string, opt Options) (Res
 // filters compiles the rules for one source, and returns them as a revision keeps them too.
 func (opt Options) filters(path, origin string) (*pattern.Filter, manifest.Filters, error) {
 	for _, name := range opt.ExcludeIfPresent {
-		if !manifest.ValidFolder(name) {
-			return nil, manifest.Filters{}, fmt.Errorf("%q cannot mark a directory: it must be the name of a file, with no /", name)
+		if !manifest.ValidFolder(name) || strings.ContainsAny(name, "*?") {
+			return nil, manifest.Filters{}, fmt.Errorf("%q cannot mark a directory: it must be the name of a file, with no /, * or ?", name)
 		}
 	}
 	top := pattern.OnDisk(path)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"iter"
 	"maps"
+	"path"
 	"slices"
 
 	"github.com/quire-backup/quire/internal/tree/pattern"
@@ -14,8 +15,8 @@ import (
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
-// errRootUnmounted is a source that was the top of a file system, and is a bare mount point now.
-var errRootUnmounted = errors.New("a file system was mounted there last time, and is not now")
+// errRootUnmounted is a source whose file system has gone.
+var errRootUnmounted = errors.New("the file system that held it last time is not mounted now")
 
 // mountSample is how many of its former files tell whether a file system is still the same.
 const mountSample = 64
@@ -38,7 +39,8 @@ func (b *attempt) newMounts(ctx context.Context, source *scan.Source, filter *pa
 	for _, was := range b.parent.Mounts {
 		path := string(was.Path)
 		listed := b.asked.Only == nil || slices.ContainsFunc(b.asked.Only, func(p string) bool { return manifest.Within(path, p) || manifest.Within(p, path) })
-		if !b.asked.AllowEmpty && listed && (path == "" || !b.asked.OneFileSystem && !filter.Excludes(path, true)) {
+		moved := was.Above > 0 && string(b.parent.Origin) != b.origin
+		if !b.asked.AllowEmpty && listed && !moved && (path == "" || !b.asked.OneFileSystem && !filter.Excludes(path, true)) {
 			m.former[path] = was
 		}
 	}
@@ -71,17 +73,20 @@ func (m *mounts) meet(item *scan.Item) (gone, err error) {
 		}
 		delete(m.former, item.Path)
 	}
-	// Containers and packages mount these, and take them away again, all day.
-	if fs := item.Mount; fs != nil && fs.Type != "overlay" && fs.Type != "squashfs" {
-		m.now = append(m.now, manifest.Mount{Path: manifest.Raw(item.Path), Type: fs.Type, ID: fs.ID})
+	// Some container engines leave the mount points of these names behind.
+	if fs, name := item.Mount, path.Base(item.Path); fs != nil && (!isFleeting(fs.Type) || name != "merged" && name != "rootfs") {
+		m.now = append(m.now, manifest.Mount{Path: manifest.Raw(item.Path), Type: fs.Type, ID: fs.ID, Above: fs.Above})
 	}
 	return nil, nil
 }
 
+// isFleeting is true of what containers and packages mount all day, and take away again with its mount point.
+func isFleeting(kind string) bool { return kind == "overlay" || kind == "squashfs" }
+
 // missing is meet for a path where the parent had a directory, and there is none now.
 func (m *mounts) missing(path string) (gone, err error) {
 	for _, at := range slices.Sorted(maps.Keys(m.former)) {
-		if at != "" && manifest.Within(at, path) && gone == nil && err == nil {
+		if at != "" && manifest.Within(at, path) && !isFleeting(m.former[at].Type) && gone == nil && err == nil {
 			gone, err = m.compare(m.former[at], nil)
 		}
 	}
@@ -99,6 +104,9 @@ func (m *mounts) carry(path string) {
 }
 
 func (m *mounts) compare(was manifest.Mount, now *syscalls.FileSystem) (gone, err error) {
+	if now != nil && now.Above > was.Above { // This is the file system that the other was mounted on.
+		now = nil
+	}
 	same := now != nil && now.Type == was.Type && now.ID == was.ID
 	if same && was.ID != "" || now != nil && was.Path == "" { // A source is often a new snapshot each time.
 		return nil, nil

@@ -105,3 +105,28 @@ func TestTheKernelsFileSystemsStayEmptyUnlessNamed(t *testing.T) {
 		r.want("as a source", check.Must(Run(r.ctx, r.vault, r.path("proc"), Options{})).Revision.Files, int64(1))
 	})
 }
+
+func TestASourceWithinAFileSystemThatIsGoneIsRefused(t *testing.T) {
+	inBothLayouts(t, func(r *rig) {
+		r.fill("photos", 3, "")
+		r.mounts = map[string]string{"..": "ext4 1"}
+		r.backup(Options{})
+		r.mounts = nil
+		r.remove("photos")
+		r.write("stub", "x")
+		_, err := r.try(Options{})
+		r.want("refused", errors.Is(err, errRootUnmounted), true)
+	})
+}
+
+func TestAnOverlayMayGoOnlyWithItsMountPoint(t *testing.T) {
+	inBothLayouts(t, func(r *rig) {
+		r.withDisk("overlay 1")
+		r.mounts = nil
+		r.remove("media/photos")
+		r.want("removed", r.backup(Options{DryRun: true}).FilesRemoved, int64(5))
+		check.OK(os.Mkdir(r.path("media/photos"), 0o755))
+		_, err := r.try(Options{})
+		r.want("incomplete", errors.Is(err, session.ErrIncomplete), true)
+	})
+}

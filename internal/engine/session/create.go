@@ -141,7 +141,10 @@ func (s *Settings) CheckVacant(ctx context.Context, b *Store) error {
 	case IsOurs(other):
 		// A spare that could stand in has been tried by now, so recover has nothing to work with.
 		advice := "put it back from an exported copy with: quire key import " + s.Argument()
-		for range b.List(ctx, OwnPrefix) {
+		for _, err := range b.List(ctx, OwnPrefix) {
+			if err != nil {
+				return err
+			}
 			return hint.With(hint.Errorf(ErrDamaged, "%s holds a vault's objects, but no %s", s.Name(), keystore.Name), "%s", advice)
 		}
 		return hint.With(hint.Errorf(ErrDamaged, "%s holds a vault's objects, but no %s and no %s", s.Name(), keystore.Name, OwnPrefix),

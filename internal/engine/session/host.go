@@ -28,8 +28,10 @@ func SameFile(a, b string) bool {
 const rememberedHosts = 16
 
 // hostMemory is kept by the vault's id alone, so it holds for a copy and for a vault that has moved.
+// Where the system has an id, it is of no use to another machine that was given the same configuration.
 func (v *Vault) hostMemory() lastseen.File {
-	return lastseen.At(v.Opt.StateDir, "\x00hosts\x00"+v.ID())
+	machine, _ := os.ReadFile("/etc/machine-id")
+	return lastseen.At(v.Opt.StateDir, "\x00hosts\x00"+v.ID()+strings.TrimSpace(string(machine)))
 }
 
 func (v *Vault) hostTags(rev *manifest.Revision) (folder, host string) {

@@ -42,6 +42,7 @@ func Check(text string) error {
 
 // Compile returns the filter. A malformed pattern is an error.
 func (r Rules) Compile() (f *Filter, err error) {
+	r.Top.fold = r.IgnoreCase
 	f = &Filter{fold: r.IgnoreCase, audit: &audit{where: r.Where}}
 	// A script's unset variable is harmless as an exclude. As an include it would select nothing.
 	if f.exclude, err = r.parseAll("exclude", slices.DeleteFunc(slices.Clone(r.Exclude), func(text string) bool { return text == "" })); err != nil {

@@ -49,7 +49,7 @@ func (f *Filter) Root() Scope {
 // As in git, a malformed line matches nothing.
 func (s Scope) WithFile(dir, name string, data []byte, top Top) (Scope, error) {
 	lines, err := Numbered(data)
-	s = s.with(dir, Ignored)
+	s, top.fold = s.with(dir, Ignored), s.filter.fold
 	for _, line := range lines {
 		if r, err := parseRule(top.resolve(line.Text), s.filter.fold); err == nil {
 			r.doubt = newDoubt(r, len(s.local.rules), line.Text, fmt.Sprintf("%s:%d", name, line.Number), top)

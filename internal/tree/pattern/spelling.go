@@ -3,6 +3,7 @@ package pattern
 import (
 	"cmp"
 	"os"
+	"path"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -18,6 +19,8 @@ type Top struct {
 	Paths []string
 	// Has reports whether it has a child of this name.
 	Has func(name string) bool
+	// fold ignores the letter case of Paths.
+	fold bool
 }
 
 // OnDisk returns the Top for a directory of this machine.
@@ -71,7 +74,7 @@ func (t Top) relative(text string) (string, bool) {
 	}
 	for _, top := range t.Paths {
 		if windows || strings.HasPrefix(text, "/") && strings.HasPrefix(top, "/") {
-			if inner, ok := cutTop(text, top, windows); ok {
+			if inner, ok := cutTop(text, top, windows || t.fold); ok {
 				return inner, true
 			}
 		}
@@ -135,15 +138,18 @@ func (t Top) meant(text string) (all []string) {
 	if strings.ContainsAny(text, ",;") && !strings.ContainsAny(text, "{}") {
 		text = "{" + strings.ReplaceAll(text, ";", ",") + "}"
 	}
-	for _, one := range expandBraces(text) {
+	for _, one := range expandBraces(strings.TrimPrefix(text, "file://")) {
 		if ending := regexpEnding.FindStringSubmatch(one); ending != nil {
 			one = "*" + ending[1]
 		}
 		one = t.resolve(strings.ReplaceAll(one, "//", "/"))
-		if inner, ok := t.relative(one); ok {
+		floating := anyPrefix.ReplaceAllString(one, "")
+		if inner, ok := t.reached(one); ok {
 			one = "/" + cmp.Or(inner, "*")
-		} else if inner, ok := t.afterOwnName(one); ok {
+		} else if inner, ok := t.afterOwnName(floating); ok {
 			all, one = append(all, one), "/"+inner
+		} else if one = tidy(one); !strings.HasPrefix(one, "/") && strings.Contains(strings.TrimSuffix(one, "/"), "/") {
+			all, one = append(all, one), "**/"+tidy(floating) // Other programs look for it at any depth.
 		}
 		if all = append(all, one); strings.Contains(one, "[") {
 			all = append(all, Literal(one))
@@ -153,6 +159,38 @@ func (t Top) meant(text string) (all []string) {
 		all[i] = "!" + all[i]
 	}
 	return all
+}
+
+var (
+	anyPrefix     = regexp.MustCompile(`^(\*\*?/)+`)
+	workingPrefix = regexp.MustCompile(`^(\$PWD|\$\{PWD\})/`)
+)
+
+// tidy takes out the elements . and .., and keeps a / at the end.
+func tidy(text string) string {
+	if text == "" {
+		return ""
+	}
+	return strings.TrimSuffix(path.Clean(text), "/") + text[len(strings.TrimSuffix(text, "/")):]
+}
+
+// reached is relative for a path in any spelling: through a link, from the working directory, or in other letters.
+func (t Top) reached(text string) (string, bool) {
+	if home, err := os.UserHomeDir(); err == nil && homePrefix.MatchString(text) {
+		text = filepath.ToSlash(home) + "/" + homePrefix.ReplaceAllString(text, "")
+	} else if here, err := os.Getwd(); err == nil && (workingPrefix.MatchString(text) || strings.HasPrefix(text, "../")) {
+		text = filepath.ToSlash(here) + "/" + workingPrefix.ReplaceAllString(text, "")
+	}
+	t.fold, text = true, tidy(text)
+	if inner, ok := t.relative(text); ok || !path.IsAbs(text) {
+		return inner, ok
+	}
+	for dir := path.Dir(strings.TrimSuffix(text, "/")); dir != path.Dir(dir); dir = path.Dir(dir) {
+		if target, err := filepath.EvalSymlinks(dir); err == nil {
+			return t.relative(filepath.ToSlash(target) + text[len(dir):])
+		}
+	}
+	return "", false
 }
 
 // afterOwnName cuts off the last elements of the top's path, as stuff/secret starts with those of ~/stuff.

@@ -42,6 +42,9 @@ func TestPatternsAsPeopleTypeThem(t *testing.T) {
 		"stuff/secret": {"", "write /secret"}, "me/stuff/docs/deep": {"", "write /docs/deep"}, `docs\a.TMP`: {"", "write docs/a.TMP"},
 		`"secret"`: {"", "write secret"}, "'~/stuff/secret'": {"", "write /secret"}, "  secret": {"", "write secret"},
 		"secret # keys": {"", "write secret"}, "{secret,docs,none}": {"", "write one pattern for each: secret  docs"},
+		"**/stuff/secret": {"", "write /secret"}, "*/stuff/secret": {"", "write /secret"}, "~/Stuff/secret": {"", "write /secret"},
+		"~/stuff/./secret": {"", "write /secret"}, "$HOME/stuff/docs/../secret/": {"", "write /secret/"}, "secret/.": {"", "write secret"},
+		"file:///home/me/stuff/secret": {"", "write /secret"}, "*/secret": {"", "write **/secret"}, "deep/x": {"", "write **/deep/x"}, "/deep/x": {},
 		"- secret": {"", "write secret"}, "*.o, secret;none": {"", "write one pattern for each: *.o  secret  *.O" + byCase},
 		`\.TMP$`: {"", "write *.TMP"}, ".TMP$": {"", "write *.TMP"}, "x[1]": {"", `write x\[1]`}, `x\[1]`: {"x[1]"},
 		"*.tmp": {"", "write *.TMP" + byCase}, "Secret/": {"", "write secret/" + byCase},
@@ -59,6 +62,7 @@ func TestOtherRulesAsPeopleTypeThem(t *testing.T) {
 		out, advice string
 	}{
 		{Rules{Exclude: []string{"*.tmp", "R\u00c9SUM*"}, IgnoreCase: true}, "docs/a.TMP r\u00e9sum\u00e9", ""},
+		{Rules{Exclude: []string{"~/STUFF/secret"}, IgnoreCase: true}, "secret/", ""},
 		{Rules{Exclude: []string{"*.tmp", "*.TMP"}}, "docs/a.TMP", ""},
 		{Rules{Exclude: []string{"*.TMP", "!~/stuff/docs/a.TMP"}}, "", ""},
 		{Rules{Exclude: []string{"*.TMP", `!docs\a.TMP`}}, "docs/a.TMP", "write !docs/a.TMP"},

@@ -16,7 +16,7 @@ type Item struct {
 	Identity Identity
 	Status   Status
 	Err      error
-	// Mount is set, by a walk, on a directory that is the top of a file system.
+	// Mount is set, by a walk, on a directory that is the top of a file system, and on a source within one.
 	Mount *syscalls.FileSystem
 
 	source    *Source

@@ -42,7 +42,9 @@ func (l *lister) run() error {
 		if err != nil {
 			above.Device = l.device
 		}
-		l.noteMount(top, above.Device)
+		if l.noteMount(top, above.Device); top.Mount == nil {
+			top.Mount = l.mountAbove()
+		}
 	}
 	if err := l.send(nil, top); err != nil || !isDir {
 		return err

@@ -37,6 +37,25 @@ func (l *lister) noteMount(item *Item, above uint64) {
 	}
 }
 
+// mountAbove finds the file system that the source lies within, unless that is the system's own.
+func (l *lister) mountAbove() *syscalls.FileSystem {
+	dir, err := filepath.EvalSymlinks(l.root)
+	up := ".."
+	for above := 1; err == nil && filepath.Dir(dir) != dir; above, up = above+1, up+"/.." {
+		if dir = filepath.Dir(dir); filepath.Dir(dir) == dir {
+			break
+		}
+		if l.opt.Mounted != nil {
+			if kind, _ := l.opt.Mounted(dir); kind != "" {
+				return &syscalls.FileSystem{Above: above}
+			}
+		} else if outer, err := l.base.Lstat(up + "/.."); err == nil && outer.Device != l.device {
+			return &syscalls.FileSystem{Above: above}
+		}
+	}
+	return nil
+}
+
 // deviceOf returns the device of a directory that is about to be listed. It fails if a file
 // system has gone from there since the directory was examined.
 func (l *lister) deviceOf(dir syscalls.Dir, path string) (uint64, error) {

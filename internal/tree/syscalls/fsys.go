@@ -76,4 +76,6 @@ const ListBuffer = 32 << 10
 // FileSystem describes what is mounted somewhere. The fields mean what those of manifest.Mount do.
 type FileSystem struct {
 	Type, ID string
+	// Above is how many directories higher up its top is.
+	Above int
 }

@@ -58,6 +58,8 @@ type Mount struct {
 	// ID is the same for as long as that file system stays mounted, and for some types
 	// for as long as it exists. It is "" if there is nothing to tell one by.
 	ID string `json:"id,omitempty"`
+	// Above is for a source that lies within a file system: how many directories higher up that is mounted.
+	Above int `json:"above,omitempty"`
 }
 
 // Drift follows change that goes on from one revision to the next.
