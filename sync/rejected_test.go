@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/sync"
 	"github.com/quire-backup/quire/testutil"
 )
@@ -112,4 +113,50 @@ func TestAStoreThatIsDownIsNotTakenForAPickyOne(t *testing.T) {
 	_, err := w.Backup(w.ctx, w.source, sync.BackupOptions{})
 	w.is(err, down)
 	w.equal(len(w.problems), 0)
+}
+
+func TestCopyNamesWhatItsTargetRejectsAndHoldsRevisionsBack(t *testing.T) {
+	w := newWorld(t, sync.Files)
+	w.write("old")
+	w.backup()
+	w.copyTo("copy")
+	w.write("a", "z")
+	for i, name := range []string{"grown", "large", "larger"} {
+		w.writeRandom(name, byte(i), 200_000+min(i, 1)*2*backend.MaxPut+i)
+	}
+	w.backup()
+	var named []string
+	result, err := sync.Copy(w.ctx, w.backend(w.vault), picky{w.backend(w.path("copy"))}, sync.CopyOptions{
+		Problem: func(object string, _ error) { named = append(named, object) },
+	})
+	w.is(err, backend.ErrRejected)
+	w.equal([]int64{int64(len(named)), result.Revisions}, []int64{3, 0})
+	source := w.vault
+	w.vault = w.path("copy")
+	w.newMachine()
+	w.verifies()
+	arrived, _ := w.objects(contents)
+	w.equal(len(arrived), 3)
+
+	w.vault = source
+	w.equal(w.copyTo("copy").Revisions, int64(1))
+	w.vault = w.path("copy")
+	w.newMachine()
+	w.restoresAs("", w.snapshot())
+}
+
+func TestCopyCountsNoRevisionThatWasRejected(t *testing.T) {
+	inBothLayouts(t, func(w *world) {
+		twoRevisions(w)
+		tries := 0
+		result, err := sync.Copy(w.ctx, w.backend(w.vault), testutil.Faulty(w.backend(w.path("copy")), func(method, name string) error {
+			if method != "Put" || ledger.Phase(name) != 1 {
+				return nil
+			}
+			tries++
+			return backend.ErrRejected
+		}), sync.CopyOptions{})
+		w.is(err, backend.ErrRejected)
+		w.equal([]int64{int64(tries), result.Revisions}, []int64{1, 0})
+	})
 }

@@ -162,7 +162,7 @@ func (c *copying) sendKeys(ctx context.Context, plan keyPlan) error {
 		}
 	}
 	for _, key := range plan.copies {
-		if c.count(int64(len(key.Text))); c.dryRun {
+		if c.count(backend.Object{Size: int64(len(key.Text))}); c.dryRun {
 			continue
 		}
 		if there, err := list(ctx, c.target.Store, key.Name); err != nil {

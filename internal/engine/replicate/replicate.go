@@ -4,7 +4,6 @@ package replicate
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -17,7 +16,6 @@ import (
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/ledger"
-	"github.com/quire-backup/quire/internal/vault/objectio"
 	"github.com/quire-backup/quire/internal/vault/packfile"
 	"github.com/quire-backup/quire/internal/vault/parity"
 )
@@ -45,7 +43,7 @@ func Run(ctx context.Context, from, to backend.Backend, opt Options) (Result, er
 	if err != nil {
 		return Result{}, err
 	}
-	c := &copying{source: source, dryRun: opt.DryRun, restart: opt.Restart, target: &session.Vault{
+	c := &copying{source: source, dryRun: opt.DryRun, restart: opt.Restart, rejected: map[string]bool{}, target: &session.Vault{
 		Store: &session.Store{Backend: to}, Limiter: inflight.NewLimiter(), Tuning: source.Tuning,
 		Opt: &session.Settings{Options: session.Options{Location: opt.To, StateDir: opt.StateDir, Progress: opt.Progress, Problem: opt.Problem, Warn: opt.Warn}},
 	}}
@@ -78,7 +76,7 @@ func Run(ctx context.Context, from, to backend.Backend, opt Options) (Result, er
 	if _, err := session.Again(func() (struct{}, error) { return struct{}{}, c.run(ctx) }); err != nil {
 		return c.result, err
 	}
-	return c.result, cmp.Or(c.rememberTarget(ctx, keys.file), c.problems.Result("copied"))
+	return c.result, cmp.Or(c.rememberTarget(ctx, keys.file), c.problems.Result("copied"), c.rejections())
 }
 
 type copying struct {
@@ -101,6 +99,8 @@ type copying struct {
 
 	mu     sync.Mutex
 	result Result
+	// rejected has the name of each object that the target would not take.
+	rejected map[string]bool
 }
 
 func list(ctx context.Context, b backend.Backend, prefix string) (objects []backend.Object, err error) {
@@ -155,8 +155,10 @@ func (c *copying) run(ctx context.Context) (err error) {
 	return c.sendParity(ctx, groups)
 }
 
-// lagging reports whether something could not be fetched yet. All that would name it must wait.
-func (c *copying) lagging() bool { return c.problems.Unreachable != nil || c.problems.Archived > 0 }
+// lagging reports whether something could not be fetched yet, or was rejected. All that would name it must wait.
+func (c *copying) lagging() bool {
+	return c.problems.Unreachable != nil || c.problems.Archived > 0 || len(c.rejected) > 0
+}
 
 // listSource lists the ledger until it shows the same revisions twice. One listing may show
 // a revision without its parent, or miss both a revision and the record of its forgetting.
@@ -256,7 +258,7 @@ func (c *copying) sendLedger(ctx context.Context, lease *ledger.Lease, before, a
 			slices.SortFunc(objects, func(a, b backend.Object) int {
 				return cmp.Compare(ledger.SequenceOf(a.Name), ledger.SequenceOf(b.Name))
 			})
-			c.result.Revisions, step = c.result.Revisions+int64(len(objects)), 1
+			step = 1
 		}
 		for part := range slices.Chunk(objects, step) {
 			if err := c.send(ctx, part); err != nil || c.lagging() {
@@ -290,59 +292,4 @@ func (c *copying) checkNoPrune(ctx context.Context, lease *ledger.Lease) error {
 		return cmp.Or(err, session.ErrOvertaken)
 	}
 	return nil
-}
-
-// send copies objects, many at once. Each is durable before it can be seen, since the next
-// copy takes an object of the right size to be whole.
-func (c *copying) send(ctx context.Context, objects []backend.Object) error {
-	for _, o := range objects {
-		c.meter.TotalFiles.Add(1)
-		c.meter.TotalBytes.Add(o.Size)
-	}
-	uploads := objectio.NewUploader(ctx, c.target.Store, c.target.Limiter)
-	err := inflight.Each(ctx, c.source.Limiter, objects, func(ctx context.Context, _ int, o backend.Object) (err error) {
-		if err = c.checkExtends(ctx, o.Name); err == nil && !c.dryRun {
-			err = c.sendOne(ctx, uploads, o)
-		}
-		_, unreachable := errors.AsType[session.UnreachableError](err)
-		switch {
-		case errors.Is(err, objectio.ErrMissing) && ledger.Phase(o.Name) == 1:
-			return session.ErrOvertaken // What follows a revision needs it, or the record that it was forgotten.
-		case errors.Is(err, objectio.ErrMissing): // It was pruned or forgotten since the listing.
-			return nil
-		case unreachable || objectio.IsDamage(err) || errors.Is(err, backend.ErrArchived):
-			return c.problems.Add(o.Name, err)
-		case err != nil:
-			return err
-		}
-		c.problems.Succeeded()
-		c.count(o.Size)
-		return nil
-	})
-	if err = cmp.Or(uploads.Wait(), err); err != nil || c.dryRun {
-		return err
-	}
-	return c.target.Store.Flush(ctx)
-}
-
-func (c *copying) count(size int64) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.result.Objects++
-	c.result.Bytes += size
-	c.meter.Files.Add(1)
-}
-
-func (c *copying) sendOne(ctx context.Context, uploads *objectio.Uploader, o backend.Object) error {
-	form := newForm(o)
-	err := uploads.Copy(c.source.Store, o, backend.PutOptions{Durable: true, Contents: isContents(o.Name)}, func(part []byte) error {
-		c.meter.Bytes.Add(int64(len(part)))
-		return form.check(part)
-	})
-	if errors.Is(err, parity.ErrBeyond) { // The parity shows objects that a prune has deleted since it was read.
-		if there, failure := list(ctx, c.plainSource, o.Name); failure != nil || len(there) == 0 {
-			return cmp.Or(failure, objectio.ErrMissing)
-		}
-	}
-	return err
 }

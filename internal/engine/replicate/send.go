@@ -1,0 +1,103 @@
+package replicate
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/parity"
+)
+
+// send copies objects, many at once. Each is durable before it can be seen, since the next
+// copy takes an object of the right size to be whole.
+func (c *copying) send(ctx context.Context, objects []backend.Object) error {
+	for _, o := range objects {
+		c.meter.TotalFiles.Add(1)
+		c.meter.TotalBytes.Add(o.Size)
+	}
+	uploads := objectio.NewUploader(ctx, c.target.Store, c.target.Limiter)
+	err := inflight.Each(ctx, c.source.Limiter, objects, func(ctx context.Context, _ int, o backend.Object) (err error) {
+		if err = c.checkExtends(ctx, o.Name); err == nil && c.dryRun {
+			c.count(o)
+		} else if err == nil {
+			err = c.sendOne(ctx, uploads, o)
+		}
+		_, unreachable := errors.AsType[session.UnreachableError](err)
+		switch {
+		case errors.Is(err, objectio.ErrMissing) && ledger.Phase(o.Name) == 1:
+			return session.ErrOvertaken // What follows a revision needs it, or the record that it was forgotten.
+		case errors.Is(err, objectio.ErrMissing): // It was pruned or forgotten since the listing.
+			return nil
+		case unreachable || objectio.IsDamage(err) || errors.Is(err, backend.ErrArchived):
+			return c.problems.Add(o.Name, err)
+		case err != nil && !errors.Is(err, objectio.ErrExcused):
+			return err
+		}
+		c.problems.Succeeded()
+		return nil
+	})
+	if err = cmp.Or(uploads.Wait(), err); err != nil || c.dryRun {
+		return err
+	}
+	return c.target.Store.Flush(ctx)
+}
+
+func (c *copying) count(o backend.Object) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.result.Objects++
+	c.result.Bytes += o.Size
+	if ledger.Phase(o.Name) == 1 {
+		c.result.Revisions++
+	}
+	c.meter.Files.Add(1)
+}
+
+func (c *copying) sendOne(ctx context.Context, uploads *objectio.Uploader, o backend.Object) error {
+	form := newForm(o)
+	object := &objectio.Upload{Outcome: func(err error) bool { return c.settle(o, err) }}
+	err := uploads.CopyAs(object, c.source.Store, o, backend.PutOptions{Durable: true, Contents: isContents(o.Name)}, func(part []byte) error {
+		c.meter.Bytes.Add(int64(len(part)))
+		return form.check(part)
+	})
+	if errors.Is(err, parity.ErrBeyond) { // The parity shows objects that a prune has deleted since it was read.
+		if there, failure := list(ctx, c.plainSource, o.Name); failure != nil || len(there) == 0 {
+			return cmp.Or(failure, objectio.ErrMissing)
+		}
+	}
+	return err
+}
+
+// settle notes how the target answered, and reports whether it has rejected this object alone.
+func (c *copying) settle(o backend.Object, err error) bool {
+	if err == nil {
+		c.count(o)
+	}
+	if !errors.Is(err, backend.ErrRejected) {
+		return false
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.rejected[o.Name] { // Each of its parts may fail.
+		c.rejected[o.Name] = true
+		c.target.Opt.TellProblem(o.Name, err)
+	}
+	return true
+}
+
+// rejections is a failure, and no mere omission: the target may have gained no revision at all.
+func (c *copying) rejections() error {
+	if len(c.rejected) == 0 {
+		return nil
+	}
+	return hint.With(hint.Errorf(backend.ErrRejected, "%s would not take %s, so the revisions and parity that had yet to follow were not sent",
+		c.target.Opt.Name(), human.Count(len(c.rejected), "object")),
+		"a copy cannot rename or split an object: choose another target, or back up to a vault of its own there")
+}
