@@ -163,8 +163,10 @@ func (v *visit) protection(context.Context) error {
 	if here {
 		v.say(check, Note, "unless this directory is on a disk that is kept elsewhere, one fire or theft takes the files and their backup")
 	} else {
-		v.say(check, OK, "the vault outlives this machine's disks, and the store can read neither contents nor names")
+		// An address does not tell: a remote of rclone's may be a directory here, and a port on loopback a tunnel.
+		v.say(check, Note, "the vault outlives this machine's disks only if the store keeps it on another machine")
 	}
+	v.say(check, OK, "the store can read neither contents nor names")
 	return nil
 }
 

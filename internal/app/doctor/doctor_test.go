@@ -115,3 +115,13 @@ func TestAnInterruptedVisitStillClears(t *testing.T) {
 		t.Errorf("%v, and left %q", err, left)
 	}
 }
+
+func TestNoStoreIsPromisedToBeElsewhere(t *testing.T) {
+	var said string
+	for _, f := range check.Must(doctor.Run(t.Context(), testutil.Memory(), doctor.Options{Quick: true})) {
+		said += fmt.Sprintln(f.Verdict, f.Text)
+	}
+	if !strings.Contains(said, "note the vault outlives this machine's disks only if") {
+		t.Error(said)
+	}
+}
