@@ -54,6 +54,10 @@ func ParseURL(u *url.URL) (Config, error) {
 	if rest, ok := strings.CutPrefix(u.Path+"/", "/~/"); ok {
 		cfg.Path = cmp.Or(strings.Trim(rest, "/"), ".")
 	}
+	if strings.HasPrefix(strings.TrimLeft(cfg.Path, "/"), "~") {
+		return Config{}, hint.With(errors.New(`the vault would be in a directory whose name starts with "~", since only /~/ stands for a home`),
+			"write sftp://user@host/~/vault, or the whole path; if that name is meant, put ./ before it")
+	}
 	return cfg, cfg.check()
 }
 

@@ -99,7 +99,7 @@ func TestParseURL(t *testing.T) {
 		"nas/srv/my%20vault":      {Host: "nas", Path: "/srv/my vault"},
 		"me@[::1]:2222/~/a/b/":    {User: "me", Host: "::1", Port: 2222, Path: "a/b"},
 		"me@example.org@my_nas/~": {User: "me@example.org", Host: "my_nas", Path: "."},
-		"nas:/~vault":             {Host: "nas", Path: "/~vault"},
+		"nas:/./~vault":           {Host: "nas", Path: "/./~vault"},
 	} {
 		if got, err := parse(text); got != want || err != nil {
 			t.Errorf("%s: got %+v, %v", text, got, err)
@@ -108,6 +108,14 @@ func TestParseURL(t *testing.T) {
 	for _, text := range []string{"nas", "/v", "-oProxyCommand=x/v", "-l@nas/v", "a;b/v", "$(a)@nas/v", "me:secret@nas/v", "nas:0/v", "nas:65536/v", "nas/v?key=k", "nas/a%0Ab"} {
 		if got, err := parse(text); err == nil {
 			t.Errorf("%s: got %+v", text, got)
+		}
+	}
+}
+
+func TestATildeThatIsNoHomeIsRefused(t *testing.T) {
+	for _, path := range []string{"/~bob/vault", "/~vault", "/~/~/vault", "//~/vault"} {
+		if cfg, err := sftp.ParseURL(check.Must(url.Parse("sftp://nas" + path))); err == nil || !strings.Contains(err.Error(), "stands for a home") {
+			t.Errorf("%s: %+v, %v", path, cfg, err)
 		}
 	}
 }

@@ -53,6 +53,8 @@ func TestAnAddressNeverBecomesADirectory(t *testing.T) {
 		"sftp://me:hunter2@nas/v":            "must not hold",
 		"rclone:drive":                       "rclone:REMOTE:path",
 		"rclone://drive/backups":             "write rclone:drive:backups",
+		"rclone:nas:~/vault":                 "not for a home",
+		"rclone:nas:~":                       "not for a home",
 		"rclone:-vv:x":                       "rclone:REMOTE:path",
 		"rclone:b2,key=hunter2:x":            "rclone:REMOTE:path",
 		"rclone::sftp,pass=hunter2:x":        "rclone:REMOTE:path",
