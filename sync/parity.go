@@ -13,6 +13,8 @@ type Parity struct {
 	// These count contents, the index and the log.
 	ObjectsCovered, BytesCovered     int64
 	ObjectsUncovered, BytesUncovered int64
+	// These count the objects that are missing or have the wrong size. Only Verify finds other damage.
+	ObjectsHealable, ObjectsLost int64
 	// Bytes is what the parity and the spare copies take.
 	Bytes int64
 	// Contents are covered in Groups. The weakest has WeakestOf bytes, and can still lose a run of WeakestBytes.
@@ -25,12 +27,13 @@ func (v *Vault) ParityPercent() int { return v.inner.Parity() }
 
 // Parity lists the vault, and reads no contents.
 func (v *Vault) Parity(ctx context.Context) (Parity, error) {
-	status, err := v.inner.Keeper().Status(ctx)
-	return Parity(status), err
+	census, err := v.inner.Keeper().Census(ctx)
+	return Parity(census.Status), err
 }
 
 // SetParity turns parity on, from 2 to 50 percent, or with 0 off. It reads back the contents
 // that lack cover, and later jobs keep the cover up. Like a change of keys, it must run alone.
+// It refuses to drop parity that is needed to put a missing object back.
 func (v *Vault) SetParity(ctx context.Context, percent int) error {
 	return cover.Set(ctx, v.inner, percent)
 }

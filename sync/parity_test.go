@@ -197,6 +197,7 @@ func TestPastParityFilesAreNamedAndNoByteIsWrong(t *testing.T) {
 			w.ok(os.Remove(path))
 		}
 		w.newMachine()
+		w.copyIsRefusedAsDamaged()
 		_, err := w.Restore(w.ctx, sync.RestoreOptions{To: w.path("out")})
 		w.is(err, sync.ErrDamaged)
 		got, err := testtree.Snapshot(w.path("out/photos"))
@@ -379,6 +380,8 @@ func TestParityThawsNothing(t *testing.T) {
 		uncovered := w.parity().ObjectsUncovered
 		w.fill("warm", 9, 20)
 		w.backup()
+		_, err = w.Verify(w.ctx, sync.VerifyOptions{})
+		w.equal(err == nil || w.layout == sync.Packs && errors.Is(err, backend.ErrArchived), true)
 		w.equal(uncovered > 0 && w.parity().ObjectsUncovered == uncovered && w.parity().Groups > 0, true)
 	})
 }

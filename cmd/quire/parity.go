@@ -2,10 +2,12 @@ package main
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/sync"
 )
 
@@ -48,6 +50,7 @@ func (a *app) printParity(p sync.Parity, vault string, changed bool) {
 	a.jsonRow(map[string]any{
 		"percent": p.Percent, "parity_bytes": p.Bytes, "groups": p.Groups, "weakest_can_lose_bytes": p.WeakestBytes, "weakest_bytes": p.WeakestOf,
 		"objects_covered": p.ObjectsCovered, "bytes_covered": p.BytesCovered, "objects_uncovered": p.ObjectsUncovered, "bytes_uncovered": p.BytesUncovered,
+		"objects_healable": p.ObjectsHealable, "objects_lost": p.ObjectsLost,
 	})
 	if p.Percent == 0 {
 		if a.summaryf("parity: off, so damage can be healed only from a copy or from the files"); !changed {
@@ -61,7 +64,9 @@ func (a *app) printParity(p sync.Parity, vault string, changed bool) {
 	if p.Groups > 0 {
 		a.summaryf("the weakest of %s can still lose %s of its %s", counted(p.Groups, "group"), byteSize(p.WeakestBytes), byteSize(p.WeakestOf))
 	}
-	if p.ObjectsUncovered > 0 && !changed {
+	if damaged := p.ObjectsHealable + p.ObjectsLost; damaged > 0 {
+		a.Warn(hint.With(fmt.Errorf("missing or of the wrong size: %s, of which %d beyond parity", counted(damaged, "object"), p.ObjectsLost), "run: quire repair %s", vault))
+	} else if p.ObjectsUncovered > 0 && !changed {
 		a.notef("To cover the rest: quire parity %s %d%%", vault, p.Percent)
 	}
 }

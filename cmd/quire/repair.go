@@ -64,7 +64,7 @@ func (a *app) repair(ctx context.Context, v *vault, opt sync.RepairOptions) erro
 	a.printDamage(r.Damage)
 	a.jsonRow(map[string]any{"files_healed": len(r.Healed), "revisions": r.Revisions, "index_pages": r.IndexPages, "objects_healed": r.Objects, "key_file": keyFile, "damaged": len(r.Damage)})
 	if r.Objects > 0 {
-		a.summaryf("put back %s from parity", counted(r.Objects, "object"))
+		a.summaryf("wrote %s anew, from parity or for it", counted(r.Objects, "object"))
 	}
 	if err == nil && len(r.Healed) == 0 && r.Revisions+r.IndexPages == 0 {
 		a.summaryf("%s file or revision needed healing", tense(r.Objects > 0, "no other", "no"))

@@ -53,7 +53,7 @@ func (r *run) maintain(ctx context.Context, v *access.Vault, plan *backupplan.Pl
 func (r *run) heal(ctx context.Context, v *access.Vault) error {
 	result, err := v.Repair(ctx, sync.RepairOptions{})
 	if err == nil {
-		r.session.Warnf("%s was damaged and has been repaired, with %s put back from its parity; if this recurs, its storage may be failing",
+		r.session.Warnf("%s was damaged and has been repaired, with %s written anew; if this recurs, its storage may be failing",
 			v.Target.Argument(), human.Count(result.Objects, "object"))
 	}
 	return err

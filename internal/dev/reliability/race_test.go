@@ -143,6 +143,10 @@ func TestBackupsBesidePrunes(t *testing.T) {
 			r.wantFailuresOnly(unended)
 			r.must("after the race", r.stranger().checkPromises())
 			if extra == 2 {
+				if r.parity > 0 { // The source may have replaced a group before it was sent.
+					r.mirror.Pass(lapse)
+					r.must("covering the copy", r.atMirror().prune())
+				}
 				r.must("the copy", errorOf(r.atMirror().checkVisible()), r.atMirror().verify(), r.atMirror().prune())
 			}
 			r.wantTidy(r.machine("c"))

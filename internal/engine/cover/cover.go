@@ -25,6 +25,14 @@ func Set(ctx context.Context, v *session.Vault, percent int) error {
 			return err
 		}
 	}
+	if percent == 0 {
+		if c, err := v.Keeper().Census(ctx); err != nil {
+			return err
+		} else if c.ObjectsHealable > 0 {
+			return hint.With(hint.Errorf(session.ErrDamaged, "parity stays on, because it is needed to put back %s", human.Count(c.ObjectsHealable, "object")),
+				"first run: quire repair %s, and then: quire prune %[1]s", v.Opt.Argument())
+		}
+	}
 	if percent != v.Parity() {
 		if err := keychange.Require(ctx, v, parity.Requiring(v.Keys.File.Requires, percent)); err != nil {
 			return err
@@ -54,7 +62,8 @@ func Keep(ctx context.Context, h *session.Hold, rotten map[string]error) error {
 	defer stop()
 	k := h.Job.Keeper()
 	k.Read = func(bytes int64) { meter.Bytes.Add(bytes) }
-	policy := parity.Policy{Drop: true, Regroup: true, Rotten: rotten, Running: func() (func(backend.Object) bool, error) {
+	// A group that is made beside a prune could rest on what that is about to delete.
+	policy := parity.Policy{Drop: true, Regroup: len(h.State.Condemnations) == 0, Rotten: rotten, Running: func() (func(backend.Object) bool, error) {
 		_, theirs, err := h.Others(ctx)
 		return func(o backend.Object) bool { return theirs(o) || h.Condemned.Has(o.Name) }, err
 	}}

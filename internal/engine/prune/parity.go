@@ -122,6 +122,8 @@ func (d *deletion) withoutParity(ctx context.Context, going []doom, last bool) (
 		kept := fmt.Errorf("%s not in use, but kept, since the parity of others rests on them: %w", human.Count(len(outcome.Staying), "object"), outcome.Why)
 		if errors.Is(outcome.Why, backend.ErrFull) {
 			kept = hint.With(kept, "free 50 MiB and prune again; or turn parity off for the prune, with: quire parity %s 0", d.Opt.Argument())
+		} else if errors.Is(outcome.Why, session.ErrDamaged) {
+			kept = hint.With(kept, "run: quire repair %s", d.Opt.Argument())
 		}
 		d.Opt.Warning(kept)
 	}

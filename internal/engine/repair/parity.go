@@ -39,7 +39,7 @@ func (r *mending) fromParity(ctx context.Context, needs session.Needs) (healed [
 			r.result.Healed = append(r.result.Healed, d.Path)
 		}
 	}
-	r.rotten = c.Rotten
+	r.rotten, r.result.Objects = c.Rotten, r.result.Objects+int64(min(c.Uncovered, 1))
 	return c.Healable, !refused && len(c.Lost()) == 0, nil
 }
 

@@ -45,3 +45,17 @@ func (c *copying) sendParity(ctx context.Context, headers []backend.Object) erro
 		return !there || !c.lacks(o)
 	}))
 }
+
+// reportLost tells the objects that are lost from those that a prune has deleted, whose groups went first.
+func (c *copying) reportLost(ctx context.Context) error {
+	if len(c.absent) == 0 {
+		return nil
+	}
+	census, err := (&parity.Keeper{Store: c.plainSource}).Census(ctx)
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(c.absent))) {
+		if _, lost := census.Missing[name]; lost {
+			_ = c.problems.Add(name, parity.ErrBeyond) // Damage never stops a job.
+		}
+	}
+	return err
+}

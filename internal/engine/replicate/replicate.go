@@ -76,7 +76,7 @@ func Run(ctx context.Context, from, to backend.Backend, opt Options) (Result, er
 	if _, err := session.Again(func() (struct{}, error) { return struct{}{}, c.run(ctx) }); err != nil {
 		return c.result, err
 	}
-	return c.result, cmp.Or(c.rememberTarget(ctx, keys.file), c.problems.Result("copied"), c.rejections())
+	return c.result, cmp.Or(c.rememberTarget(ctx, keys.file), c.reportLost(ctx), c.verdict(), c.rejections())
 }
 
 type copying struct {
@@ -101,6 +101,8 @@ type copying struct {
 	result Result
 	// rejected has the name of each object that the target would not take.
 	rejected map[string]bool
+	// absent has the objects that the parity knows of and could not give back.
+	absent []string
 }
 
 func list(ctx context.Context, b backend.Backend, prefix string) (objects []backend.Object, err error) {

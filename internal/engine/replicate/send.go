@@ -69,6 +69,9 @@ func (c *copying) sendOne(ctx context.Context, uploads *objectio.Uploader, o bac
 	})
 	if errors.Is(err, parity.ErrBeyond) { // The parity shows objects that a prune has deleted since it was read.
 		if there, failure := list(ctx, c.plainSource, o.Name); failure != nil || len(there) == 0 {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.absent = append(c.absent, o.Name)
 			return cmp.Or(failure, objectio.ErrMissing)
 		}
 	}
@@ -100,4 +103,12 @@ func (c *copying) rejections() error {
 	return hint.With(hint.Errorf(backend.ErrRejected, "%s would not take %s, so the revisions and parity that had yet to follow were not sent",
 		c.target.Opt.Name(), human.Count(len(c.rejected), "object")),
 		"a copy cannot rename or split an object: choose another target, or back up to a vault of its own there")
+}
+
+func (c *copying) verdict() error {
+	err := c.problems.Result("copied")
+	if errors.Is(err, session.ErrDamaged) {
+		return hint.With(err, "keep the source, which may give back more than the copy. Try to mend it with: quire repair %s", c.source.Opt.Argument())
+	}
+	return err
 }

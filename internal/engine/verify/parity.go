@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/objectio"
@@ -46,6 +47,19 @@ func (c *Check) checkParity(ctx context.Context) (err error) {
 	for _, name := range slices.Sorted(maps.Keys(c.Rotten)) {
 		c.addSlight(fmt.Errorf("%s: %w", name, c.Rotten[name]))
 	}
+	if len(c.Lost()) > 0 || len(c.Rotten) > 0 { // What follows from those needs no word of its own.
+		return nil
+	}
+	lacking, err := k.Lacking(ctx, c.used.Has)
+	if err != nil || len(lacking) == 0 {
+		return err
+	}
+	// A prune takes the packs that it has emptied out of their groups before it deletes them.
+	if now, err := c.Ledger.Read(ctx); err != nil || c.Layout() == session.Packs && len(now.Condemnations)+len(c.State.Condemnations) > 0 {
+		return err
+	}
+	c.Uncovered = len(lacking)
+	c.addSlight(fmt.Errorf("%w: %s in use, and without parity", session.ErrDamaged, human.Count(len(lacking), "object")))
 	return nil
 }
 
@@ -76,6 +90,10 @@ func (c *Check) tryHealing(ctx context.Context) error {
 	second, err := pass(ctx, healed, session.Needs{Damage: true, Uncached: true}, c.at, hidden, again)
 	if err != nil {
 		return err
+	}
+	if c.Result.Revisions < second.Result.Revisions || c.Result.Objects < second.Result.Objects {
+		c.Result.Revisions, c.Result.Objects, c.Result.Bytes = second.Result.Revisions, second.Result.Objects, second.Result.Bytes
+		c.Result.BytesRead = max(c.Result.BytesRead, second.Result.BytesRead)
 	}
 	lost := second.Lost()
 	beyond := map[string][]Damage{}

@@ -81,6 +81,8 @@ type Check struct {
 	loaded  []ledger.Loaded
 	found   ledger.Damage
 	objects map[string]error
+	// used has the contents that files refer to, if the vault has parity.
+	used ledger.Keys
 	// suspect is set if some file or page may be affected.
 	suspect bool
 	// Casualties has an entry for each distinct thing that was stored and is damaged.
@@ -88,7 +90,9 @@ type Check struct {
 	// Healable has the objects that the parity gives back sound, and Rotten the parity that is at fault.
 	Healable []string
 	Rotten   map[string]error
-	Result   Result
+	// Uncovered counts the contents that should have parity and have none.
+	Uncovered int
+	Result    Result
 }
 
 // Inspect makes one pass. It reads the objects of again too.
@@ -164,7 +168,11 @@ func (c *Check) run(ctx context.Context) (err error) {
 	if c.index, err = c.Pages.NewChecker(ctx, packfile.Survey{Damaged: c.Health.Blocks, Examine: c.examines, Read: read}); err != nil {
 		return err
 	}
-	if c.files, err = c.Contents.NewVerifier(ctx, layout.VerifyOptions{Examine: c.examines, Read: read}); err != nil {
+	opt := layout.VerifyOptions{Examine: c.examines, Read: read}
+	if c.used = (ledger.Keys{}); c.Parity() > 0 {
+		opt.Used = func(name string) { c.used[ledger.KeyOf(name)] = true }
+	}
+	if c.files, err = c.Contents.NewVerifier(ctx, opt); err != nil {
 		return err
 	}
 	err = c.visitAll(ctx)

@@ -134,6 +134,8 @@ type VerifyOptions struct {
 	Examine func(name string) bool
 	// Read is told of the bytes that were.
 	Read func(bytes int64)
+	// Used, if set, is told of the objects that files refer to.
+	Used func(name string)
 }
 
 // Verifier checks contents in two passes: Visit every file, Finish, and if anything

@@ -5,74 +5,9 @@ import (
 	"maps"
 	"sync"
 
-	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/bufpool"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 )
-
-// Status is explained by sync.Parity.
-type Status struct {
-	Percent                          int
-	ObjectsCovered, BytesCovered     int64
-	ObjectsUncovered, BytesUncovered int64
-	Bytes                            int64
-	Groups                           int64
-	WeakestBytes, WeakestOf          int64
-}
-
-// Status says, from listings and headers alone, what is covered and how well.
-func (k *Keeper) Status(ctx context.Context) (Status, error) {
-	status := Status{Percent: k.Percent}
-	a, err := survey(ctx, k.Store, nil)
-	if err != nil {
-		return status, err
-	}
-	contents, err := listContents(ctx, k.Store, k.Contents)
-	if err != nil {
-		return status, err
-	}
-	s, err := listSpared(ctx, k.Store)
-	covered, all := map[string][]span{}, maps.Clone(contents)
-	maps.Copy(all, a.objects)
-	u := upkeep{contents: contents, covered: covered}
-	for _, g := range a.groups {
-		if len(missing(g.members, all)) == 0 {
-			u.count(g.contents())
-		}
-	}
-	for _, g := range a.groups {
-		lost := missing(g.members, all)
-		if len(lost) > 0 && u.isReplaced(g) {
-			continue
-		}
-		margin, size := int64(g.rows()-depth(lost, g.width))*g.width, bytesIn(g.contents())
-		if status.Groups++; margin >= 0 && len(lost) > 0 {
-			u.count(g.contents())
-		}
-		if margin = min(max(margin, 0), size); status.Groups == 1 || float64(margin)*float64(status.WeakestOf) < float64(status.WeakestBytes)*float64(size) {
-			status.WeakestBytes, status.WeakestOf = margin, size
-		}
-	}
-	note := func(o backend.Object, whole bool) {
-		if whole {
-			status.ObjectsCovered, status.BytesCovered = status.ObjectsCovered+1, status.BytesCovered+o.Size
-		} else {
-			status.ObjectsUncovered, status.BytesUncovered = status.ObjectsUncovered+1, status.BytesUncovered+o.Size
-		}
-	}
-	for name, o := range contents {
-		note(o, len(gaps(covered[name], o.Size)) == 0)
-	}
-	for name, o := range s.objects {
-		note(o, s.spares[name].Size == armouredSize(o.Size))
-	}
-	for _, objects := range []map[string]backend.Object{a.objects, s.spares} {
-		for _, o := range objects {
-			status.Bytes += o.Size
-		}
-	}
-	return status, err
-}
 
 // Check returns the parity and the spares that are missing or damaged. It reads those that examine picks.
 func (k *Keeper) Check(ctx context.Context, examine func(name string) bool) (map[string]error, error) {
@@ -125,7 +60,7 @@ func (k *Keeper) Check(ctx context.Context, examine func(name string) bool) (map
 		defer func() { <-turns }()
 		name, sound, err := read(ctx)
 		if noting.Lock(); !sound && err == nil {
-			faults[name] = damaged("the parity is not as it was written")
+			faults[name] = errRows
 		}
 		noting.Unlock()
 		return err

@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 	"github.com/quire-backup/quire/internal/vault/packfile"
@@ -22,6 +23,8 @@ import (
 
 // ErrBeyond is damage that the parity is not enough for.
 var ErrBeyond = damaged("more is lost around it than the parity can heal")
+
+var errRows = hint.Errorf(ErrBeyond, "damaged: the parity is not as it was written")
 
 // Healer shows a vault as it was written, as far as its cover can tell. It writes nothing, and
 // reads no parity before it is first asked. It is safe for concurrent use.
@@ -182,6 +185,9 @@ func (r *healing) checked(p place, s span) ([]byte, error) {
 	bad, err := g.read(r.ctx, r.Backend, p.member, data, wide.from)
 	if err != nil {
 		return nil, err
+	}
+	if len(bad) > 0 && IsName(p.name) {
+		return nil, errRows
 	}
 	for _, spoilt := range bad {
 		part := data[spoilt.from-wide.from : spoilt.to-wide.from]

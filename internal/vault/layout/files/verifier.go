@@ -74,7 +74,9 @@ func (v *verifier) Visit(ctx context.Context, folder string, e *manifest.Entry) 
 	}
 	v.sizes[key] = visited
 	v.findings.Objects++
-	v.findings.Bytes += size
+	if v.findings.Bytes += size; v.opt.Used != nil {
+		v.opt.Used(o.name)
+	}
 	switch {
 	case !present:
 		v.note(o, objectio.ErrMissing)

@@ -34,17 +34,22 @@ func (l *Layout) NewAuditor(_ context.Context, objects ledger.Keys, listing bool
 type verifier struct {
 	*Layout
 	*packfile.Checker
+	used func(name string)
+	seen map[manifest.PackID]bool
 }
 
 // NewVerifier implements layout.Layout. It reads the packs that are to be examined at once.
 func (l *Layout) NewVerifier(ctx context.Context, opt layout.VerifyOptions) (layout.Verifier, error) {
 	checker, err := l.catalog.NewChecker(ctx, packfile.Survey{Damaged: l.Health.Blocks, Examine: opt.Examine, Read: opt.Read})
-	return verifier{l, checker}, err
+	return verifier{l, checker, opt.Used, map[manifest.PackID]bool{}}, err
 }
 
 func (v verifier) Visit(ctx context.Context, _ string, e *manifest.Entry) error {
 	return v.eachPiece(ctx, e, func(ref manifest.Ref) error {
-		v.Check(ref)
+		if v.Check(ref); v.used != nil && !v.seen[ref.Place.Pack] {
+			v.seen[ref.Place.Pack] = true
+			v.used(v.catalog.Name(ref.Place.Pack))
+		}
 		return nil
 	})
 }
