@@ -56,6 +56,9 @@ func TestAFullDiskAtTheVault(t *testing.T) {
 		u.cram("vault")
 		u.wantFull("backup", "home", "vault")
 		u.run(0, "verify", "--data", "vault")
+		// The second backup rewrote every file, which pinned the first.
+		pins, _ := u.run(0, "pin", "vault")
+		u.run(0, "unpin", "vault", strings.Fields(pins)[0])
 		u.run(0, "forget", "--keep-last", "1", "--prune", "vault")
 		u.fill(2, 15, 100<<10)
 		for i := 15; i < 20; i++ {
