@@ -91,8 +91,12 @@ func TestHistory(t *testing.T) {
 func TestWhatARevisionAloneCostsIsWhatForgettingItFrees(t *testing.T) {
 	inBothLayouts(t, func(w *world) {
 		w.writeRandom("shared", 1, 1<<20)
+		// It goes first, or a short chunk of the other could share its pack, as waste that a prune lets be.
+		earlier := w.backup().Revision.ID
 		w.writeRandom("own", 2, 2<<20)
 		first := w.backup().Revision.ID
+		w.forget(sync.ForgetOptions{Revisions: []string{earlier}})
+		w.prune()
 		w.writeRandom("own", 3, 10)
 		w.backup()
 		costs, _, err := w.view().Costs(w.ctx)
