@@ -26,22 +26,33 @@ func Set(ctx context.Context, v *session.Vault, percent int) error {
 		}
 	}
 	if percent == 0 {
-		if c, err := v.Keeper().Census(ctx); err != nil {
-			return err
-		} else if c.ObjectsHealable > 0 {
-			return hint.With(hint.Errorf(session.ErrDamaged, "parity stays on, because it is needed to put back %s", human.Count(c.ObjectsHealable, "object")),
-				"first run: quire repair %s, and then: quire prune %[1]s", v.Opt.Argument())
-		}
+		return turnOff(ctx, v)
 	}
 	if percent != v.Parity() {
-		if err := keychange.Require(ctx, v, parity.Requiring(v.Keys.File.Requires, percent)); err != nil {
+		if err := require(ctx, v, percent); err != nil {
 			return err
 		}
 	}
-	if percent == 0 {
-		return clearAll(ctx, v)
-	}
 	return v.Holding(ctx, session.Needs{Writes: backend.Write}, func(ctx context.Context, h *session.Hold) error { return Keep(ctx, h, nil) })
+}
+
+func require(ctx context.Context, v *session.Vault, percent int) error {
+	return keychange.Require(ctx, v, parity.Requiring(v.Keys.File.Requires, percent))
+}
+
+func turnOff(ctx context.Context, v *session.Vault) error {
+	c, err := v.Keeper().Census(ctx)
+	if err != nil {
+		return err
+	}
+	if c.ObjectsHealable > 0 {
+		return hint.With(hint.Errorf(session.ErrDamaged, "parity stays on, because it is needed to put back %s", human.Count(c.ObjectsHealable, "object")),
+			"first run: quire repair %s, and then: quire prune %[1]s", v.Opt.Argument())
+	}
+	if err := require(ctx, v, 0); err != nil {
+		return err
+	}
+	return clearAll(ctx, v)
 }
 
 func clearAll(ctx context.Context, v *session.Vault) error {
@@ -65,7 +76,7 @@ func Keep(ctx context.Context, h *session.Hold, rotten map[string]error) error {
 	// A group that is made beside a prune could rest on what that is about to delete.
 	policy := parity.Policy{Drop: true, Regroup: len(h.State.Condemnations) == 0, Rotten: rotten, Running: func() (func(backend.Object) bool, error) {
 		_, theirs, err := h.Others(ctx)
-		return func(o backend.Object) bool { return theirs(o) || h.Condemned.Has(o.Name) }, err
+		return theirs, err
 	}}
 	if err := k.KeepSpares(ctx, policy); err != nil {
 		return err

@@ -55,7 +55,7 @@ func (p *round) keepParity(ctx context.Context, policy parity.Policy) (outcome p
 	policy.Drop, policy.Running = true, func() (func(backend.Object) bool, error) {
 		now, theirs, err := h.Others(ctx)
 		known = err == nil && !slices.ContainsFunc(now.Current(), func(r *ledger.Row) bool { return !p.marks.revisions[r.ID] })
-		return func(o backend.Object) bool { return theirs(o) || h.Condemned.Has(o.Name) }, err
+		return theirs, err
 	}
 	policy.Dead = func(names map[string]bool) (map[string]bool, error) {
 		// No revision says which pack a piece has moved to, so a lost pack is dead only if nothing is lacking.

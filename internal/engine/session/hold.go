@@ -100,7 +100,7 @@ func (v *Vault) Condemnations(ctx context.Context, s *ledger.State) ([]*ledger.C
 }
 
 // Others lists the ledger again. It returns the test for what another running job may have
-// written, and a state that has only those jobs' leases.
+// written or a prune has condemned, and a state that has only those jobs' leases.
 func (h *Hold) Others(ctx context.Context) (*ledger.State, func(backend.Object) bool, error) {
 	now, err := h.Job.Ledger.Read(ctx)
 	if err != nil {
@@ -108,7 +108,7 @@ func (h *Hold) Others(ctx context.Context) (*ledger.State, func(backend.Object) 
 	}
 	delete(now.Leases, h.lease.ID())
 	now.Leases, err = h.Job.Ledger.LiveLeases(ctx, now, false)
-	return now, func(o backend.Object) bool { return ledger.MayBeTheirs(now.Leases, o) }, err
+	return now, func(o backend.Object) bool { return ledger.MayBeTheirs(now.Leases, o) || h.Condemned.Has(o.Name) }, err
 }
 
 func (h *Hold) Release() {

@@ -96,3 +96,12 @@ func FuzzFilter(f *testing.F) {
 		}
 	})
 }
+
+// Lines is Numbered without the numbers.
+func Lines(data []byte) (texts []string, err error) {
+	lines, err := Numbered(data)
+	for _, line := range lines {
+		texts = append(texts, line.Text)
+	}
+	return texts, err
+}

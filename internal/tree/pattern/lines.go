@@ -16,17 +16,8 @@ type Line struct {
 	Number int
 }
 
-// Lines returns the patterns in a file of rules, without comments, blank lines and
+// Numbered returns the patterns in a file of rules, without comments, blank lines and
 // unescaped trailing spaces.
-func Lines(data []byte) (texts []string, err error) {
-	lines, err := Numbered(data)
-	for _, line := range lines {
-		texts = append(texts, line.Text)
-	}
-	return texts, err
-}
-
-// Numbered is Lines with their numbers.
 func Numbered(data []byte) ([]Line, error) { return numbered(data, textfile.Decode) }
 
 func numbered(data []byte, decode func([]byte) (string, error)) (lines []Line, err error) {
