@@ -180,6 +180,7 @@ func (b *attempt) newCapture(ctx context.Context) (*pipeline, error) {
 	}
 	b.sink = b.hold.NewSink()
 	line.Entries, line.Skipped = b.hold.NewTree(b.sink), b.hold.NewTree(b.sink)
+	line.Entries.Follow(b.Pages, b.parent.Entries, line.ParentEntries)
 	line.Contents = b.Contents.NewWriter(ctx, layout.WriteOptions{Folder: b.folder, Compression: compression, Lease: b.hold.Take, Pages: b.sink})
 	return line, b.inherit(ctx, line)
 }

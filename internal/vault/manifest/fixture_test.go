@@ -28,6 +28,11 @@ func (s *shelf) Store(_ context.Context, page []byte) (Ref, error) {
 	return s.put(page), nil
 }
 
+func (s *shelf) Holds(page []byte) bool {
+	sum := sha256.Sum256(page)
+	return s.pages[ID(sum[:])] != nil
+}
+
 func (s *shelf) put(page []byte) Ref {
 	sum := sha256.Sum256(page)
 	s.pages[ID(sum[:])] = slices.Clone(page)
@@ -41,8 +46,11 @@ func (s *shelf) Load(_ context.Context, ref Ref, _ []Ref) ([]byte, error) {
 	return s.pages[ref.ID], nil
 }
 
-func (s *shelf) write(entries []Entry, mean int) Tree {
+func (s *shelf) write(entries []Entry, mean int) Tree { return s.follow(Tree{}, entries, mean) }
+
+func (s *shelf) follow(former Tree, entries []Entry, mean int) Tree {
 	w := NewWriter(s, [32]byte{1}, mean)
+	w.Follow(s, former, int64(len(entries)))
 	for i := range entries {
 		check.OK(w.Add(context.Background(), &entries[i]))
 	}

@@ -21,6 +21,8 @@ type Source interface {
 type Sink interface {
 	// Store does not keep page once it has returned.
 	Store(ctx context.Context, page []byte) (Ref, error)
+	// Holds reports whether Store would have nothing to write.
+	Holds(page []byte) bool
 }
 
 // A page starts with its type and the version of that type.

@@ -42,6 +42,15 @@ func (s *Sink) Offer(ref manifest.Ref) {
 	}
 }
 
+// Holds implements manifest.Sink.
+func (s *Sink) Holds(page []byte) bool {
+	id := s.source.Blocks.ID(sha256.Sum256(page))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	_, ok := s.known[manifest.ID(id[:])]
+	return ok
+}
+
 // Store implements manifest.Sink.
 func (s *Sink) Store(ctx context.Context, page []byte) (manifest.Ref, error) {
 	id := s.source.Blocks.ID(sha256.Sum256(page))
