@@ -8,6 +8,8 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"net/url"
+	"path"
 	"strings"
 
 	"github.com/quire-backup/quire/internal/transfer/httpclient"
@@ -21,7 +23,9 @@ type exchange struct {
 	context.Context
 	// known, if set, is the reply, and no request is sent.
 	known []byte
-	// alsoSend is added to the request's fields.
+	// instead, if set, is the call to make, and version the id of the file to download.
+	instead, version string
+	// alsoSend is added to the request's fields, or is all of them for another call.
 	alsoSend map[string]any
 	// alsoDecode, if set, is filled from a successful reply.
 	alsoDecode any
@@ -52,7 +56,7 @@ func (a adapter) RoundTrip(req *http.Request) (*http.Response, error) {
 		req = req.Clone(x)
 		req.URL.Path = stem + "/v4/b2_authorize_account"
 	}
-	req, err := withFields(req, x.alsoSend)
+	req, err := withFields(x.redirect(req), x.alsoSend)
 	if err != nil {
 		return nil, err
 	}
@@ -80,6 +84,21 @@ func (a adapter) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	resp.Body = io.NopCloser(bytes.NewReader(body))
 	return resp, nil
+}
+
+// redirect turns req into the call that blazer lacks, if one is wanted.
+func (x *exchange) redirect(req *http.Request) *http.Request {
+	switch {
+	case x.instead != "":
+		req = req.Clone(x)
+		req.URL.Path, req.Body = path.Join(path.Dir(req.URL.Path), x.instead), io.NopCloser(strings.NewReader("{}"))
+		req.Header.Set("X-Blazer-Method", x.instead)
+	case x.version != "":
+		req = req.Clone(x)
+		stem, _, _ := strings.Cut(req.URL.Path, "/file/")
+		req.URL.Path, req.URL.RawPath, req.URL.RawQuery = stem+"/b2api/v3/b2_download_file_by_id", "", "fileId="+url.QueryEscape(x.version)
+	}
+	return req
 }
 
 // withFields returns req with more fields in its JSON body.

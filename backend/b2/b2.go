@@ -11,6 +11,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/Backblaze/blazer/base"
@@ -54,6 +55,7 @@ type store struct {
 	// session is replaced, never changed: blazer's own renewal is not safe beside other calls.
 	sessionMu sync.Mutex
 	session   *base.Bucket
+	account   atomic.Pointer[string]
 
 	urls pool[*base.URL]
 }

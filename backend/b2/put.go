@@ -101,6 +101,14 @@ type upload struct {
 }
 
 func (s *store) Begin(ctx context.Context, name string, size int64, opt backend.PutOptions) (backend.Upload, error) {
+	u, err := s.begin(ctx, name, size, opt)
+	if err != nil {
+		return nil, err
+	}
+	return u, nil
+}
+
+func (s *store) begin(ctx context.Context, name string, size int64, opt backend.PutOptions) (*upload, error) {
 	key, err := s.prefix.Key(name)
 	if err != nil {
 		return nil, err

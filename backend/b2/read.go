@@ -2,6 +2,7 @@ package b2
 
 import (
 	"context"
+	"crypto/sha1"
 	"fmt"
 	"io"
 	"iter"
@@ -20,6 +21,11 @@ const (
 )
 
 func (s *store) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
+	return s.get(ctx, name, "", offset, length)
+}
+
+// get reads the version with the given id, or the current one.
+func (s *store) get(ctx context.Context, name, id string, offset, length int64) (io.ReadCloser, error) {
 	key, err := s.prefix.Key(name)
 	if err != nil {
 		return nil, err
@@ -30,6 +36,7 @@ func (s *store) Get(ctx context.Context, name string, offset, length int64) (io.
 	want := bucket.Range{Offset: offset, Length: length}
 	var reply bucket.Reply
 	err = s.call(ctx, "read", name, func(x *exchange, b *base.Bucket) error {
+		x.version = id
 		file, err := b.DownloadFileByName(x, key, offset, want.Count(), false)
 		if status, _ := base.Code(err); status == http.StatusRequestedRangeNotSatisfiable {
 			return nil
@@ -74,13 +81,19 @@ func (s *store) versions(ctx context.Context, prefix string) iter.Seq2[bucket.Ve
 	var previous string
 	return bucket.Pages(ctx, s.retry, func(at bucket.Cursor) (rows []bucket.Version, next bucket.Cursor, err error) {
 		var files []*base.File
+		var reply struct{ Files []described }
 		err = s.call(ctx, "list the versions of", prefix, func(x *exchange, b *base.Bucket) (err error) {
+			x.alsoDecode = &reply
 			files, next.Key, next.ID, err = b.ListFileVersions(x, bucket.BatchSize, at.Key, at.ID, string(s.prefix)+prefix, "")
 			return err
 		})
-		for _, file := range files {
+		for i, file := range files {
 			object, ok := s.row(prefix, file)
-			v := bucket.Version{Object: object, ID: file.ID, Marker: file.Status == actionHide}
+			v := bucket.Version{Object: object, ID: file.ID, Marker: file.Status == actionHide, Lock: reply.Files[i].lock()}
+			// A large file has "none", and a sum that B2 has not checked starts with "unverified:".
+			if len(file.Info.SHA1) == 2*sha1.Size {
+				v.Digest = file.Info.SHA1
+			}
 			if ok && (file.Status == actionUpload || v.Marker) {
 				// Each name's versions come newest first.
 				v.Latest, previous = v.Name != previous, v.Name

@@ -53,7 +53,8 @@ func (s *store) authorized(ctx context.Context) (_ *base.Bucket, err error) {
 
 // grant is what version 4 of the API says that a key may reach.
 type grant struct {
-	APIInfo struct {
+	AccountID string
+	APIInfo   struct {
 		StorageAPI struct {
 			Allowed struct {
 				Buckets    []grantedBucket
@@ -79,6 +80,7 @@ func (s *store) authorize(ctx context.Context) (*base.Bucket, error) {
 	if err != nil {
 		return nil, err
 	}
+	s.account.Store(&granted.AccountID)
 	allowed := granted.APIInfo.StorageAPI.Allowed
 	if !strings.HasPrefix(string(s.prefix), allowed.NamePrefix) {
 		return nil, hint.With(hint.Errorf(backend.ErrDenied, "the application key reaches only names that start with %q", allowed.NamePrefix),

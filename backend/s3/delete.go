@@ -23,6 +23,8 @@ const (
 	notAsked history = iota
 	keepsNone
 	keepsVersions
+	// keptVersions is a bucket whose versioning is suspended, which leaves the versions that there are.
+	keptVersions
 	wontSay
 )
 
@@ -45,8 +47,9 @@ func (s *store) askHistory(ctx context.Context) (history, error) {
 		s.history = wontSay
 	case errors.Is(err, errors.ErrUnsupported), err == nil && out.Status == "":
 		s.history = keepsNone
+	case err == nil && out.Status == types.BucketVersioningStatusSuspended:
+		s.history = keptVersions
 	case err == nil:
-		// Suspending versioning leaves the versions that there are.
 		s.history = keepsVersions
 	default:
 		return notAsked, err

@@ -82,7 +82,7 @@ func (s *store) refusal(verb, name string, r reply) error {
 	as := func(kind error) error { return hint.Errorf(kind, "%s", text) }
 	region := r.header.Get(regionHeader)
 	switch {
-	case r.is("NoSuchKey"):
+	case r.is("NoSuchKey", "NoSuchVersion"):
 		return as(fs.ErrNotExist)
 	case r.is("NoSuchBucket"):
 		return hint.With(hint.Errorf(backend.ErrNoBucket, "there is no bucket named %s", *s.bucket), "check its name and the endpoint, or create it first")

@@ -16,6 +16,10 @@ import (
 )
 
 func (s *store) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
+	return s.get(ctx, name, nil, offset, length)
+}
+
+func (s *store) get(ctx context.Context, name string, version *string, offset, length int64) (io.ReadCloser, error) {
 	key, err := s.prefix.Key(name)
 	if err != nil {
 		return nil, err
@@ -24,7 +28,7 @@ func (s *store) Get(ctx context.Context, name string, offset, length int64) (io.
 		return nil, fmt.Errorf("cannot read %s from offset %d", name, offset)
 	}
 	want := bucket.Range{Offset: offset, Length: length}
-	out, err := s.client.Load().GetObject(ctx, &s3.GetObjectInput{Bucket: s.bucket, Key: &key, Range: optional(want.Header())})
+	out, err := s.client.Load().GetObject(ctx, &s3.GetObjectInput{Bucket: s.bucket, Key: &key, VersionId: version, Range: optional(want.Header())})
 	if replyOf(err).status == http.StatusRequestedRangeNotSatisfiable {
 		return bucket.Nothing(), nil
 	}

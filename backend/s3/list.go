@@ -85,7 +85,7 @@ func (s *store) pageV1(ctx context.Context, prefix string, marker *string) ([]ty
 	return out.Contents, next, err
 }
 
-// versions yields the versions and delete markers under prefix, in order of their names.
+// versions yields the versions and delete markers under prefix, in order of their names and each name's newest first.
 func (s *store) versions(ctx context.Context, prefix string) iter.Seq2[bucket.Version, error] {
 	return bucket.Pages(ctx, s.retry, func(at bucket.Cursor) ([]bucket.Version, bucket.Cursor, error) {
 		out, err := s.client.Load().ListObjectVersions(ctx, &s3.ListObjectVersionsInput{
@@ -97,7 +97,9 @@ func (s *store) versions(ctx context.Context, prefix string) iter.Seq2[bucket.Ve
 		var rows []bucket.Version
 		for _, v := range out.Versions {
 			if object, ok := s.row(prefix, v.Key, v.Size, v.LastModified); ok {
-				rows = append(rows, bucket.Version{Object: object, ID: versionID(v.VersionId), Latest: aws.ToBool(v.IsLatest)})
+				rows = append(rows, bucket.Version{
+					Object: object, ID: versionID(v.VersionId), Latest: aws.ToBool(v.IsLatest), Digest: aws.ToString(v.ETag), Class: string(v.StorageClass),
+				})
 			}
 		}
 		for _, m := range out.DeleteMarkers {
@@ -105,10 +107,24 @@ func (s *store) versions(ctx context.Context, prefix string) iter.Seq2[bucket.Ve
 				rows = append(rows, bucket.Version{Object: object, ID: versionID(m.VersionId), Latest: aws.ToBool(m.IsLatest), Marker: true})
 			}
 		}
-		slices.SortStableFunc(rows, func(a, b bucket.Version) int { return cmp.Compare(a.Name, b.Name) })
+		slices.SortStableFunc(rows, newestFirst)
 		next, err := s.next(prefix, out.IsTruncated, out.NextKeyMarker, out.NextVersionIdMarker)
 		return rows, next, err
 	})
+}
+
+// newestFirst merges versions and markers, which the SDK hands over apart. Amazon's times are whole seconds:
+// within one, a version that is not the latest passes for newer than a marker, so that no data is overlooked.
+func newestFirst(a, b bucket.Version) int {
+	switch {
+	case a.Name != b.Name:
+		return cmp.Compare(a.Name, b.Name)
+	case a.Latest == b.Latest:
+		return b.Modified.Compare(a.Modified)
+	case a.Latest:
+		return -1
+	}
+	return 1
 }
 
 // versionID is never empty, since deleting with no version would hit the current one.

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"strings"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -87,6 +88,14 @@ type upload struct {
 }
 
 func (s *store) Begin(ctx context.Context, name string, size int64, opt backend.PutOptions) (backend.Upload, error) {
+	u, err := s.begin(ctx, name, size, metadata(opt), s.classFor(opt))
+	if err != nil {
+		return nil, err
+	}
+	return u, nil
+}
+
+func (s *store) begin(ctx context.Context, name string, size int64, given map[string]string, class types.StorageClass) (*upload, error) {
 	key, err := s.prefix.Key(name)
 	if err != nil {
 		return nil, err
@@ -99,10 +108,11 @@ func (s *store) Begin(ctx context.Context, name string, size int64, opt backend.
 		return nil, hint.Errorf(backend.ErrRejected, "%s: %d bytes are more than an object can hold", s.cannot("write", name), size)
 	}
 	u := &upload{Parts: ledger, store: s, name: name, key: &key, tag: rand.Text()}
-	items := metadata(opt)
+	items := map[string]string{}
+	maps.Copy(items, given)
 	items[uploadTag] = u.tag
 	out, err := s.client.Load().CreateMultipartUpload(ctx, &s3.CreateMultipartUploadInput{
-		Bucket: s.bucket, Key: &key, Metadata: items, StorageClass: s.classFor(opt),
+		Bucket: s.bucket, Key: &key, Metadata: items, StorageClass: class,
 	})
 	if err != nil {
 		return nil, s.explain("write", name, err)

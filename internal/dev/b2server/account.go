@@ -126,6 +126,6 @@ func (s *Server) listBuckets(req *request) (object, *refusal) {
 	return object{"buckets": []object{{
 		"accountId": accountID, "bucketId": bucketID, "bucketName": Bucket, "bucketType": "allPrivate", "revision": 1,
 		"bucketInfo": object{}, "corsRules": []object{}, "lifecycleRules": []object{}, "options": []string{},
-		"defaultServerSideEncryption": withheld(), "fileLockConfiguration": withheld(), "replicationConfiguration": withheld(),
+		"defaultServerSideEncryption": withheld(), "fileLockConfiguration": s.lockConfiguration(req.key), "replicationConfiguration": withheld(),
 	}}}, nil
 }

@@ -31,8 +31,10 @@ type Options struct {
 	PageSize int
 	// StorageCap, if set, is the most bytes that the account may hold.
 	StorageCap int64
-	// ObjectLock refuses the deletion of every uploaded version.
+	// ObjectLock locks every uploaded version for a day, in compliance mode.
 	ObjectLock bool
+	// Lockable turns Object Lock on with no default retention.
+	Lockable bool
 }
 
 // Server is a running stand-in.
@@ -72,12 +74,13 @@ func Launch(dir string, opt Options) (*Server, error) {
 	}
 	s := &Server{
 		dir: dir, opt: opt, tokens: map[string]*token{}, history: map[string][]*file{}, byID: map[string]*file{},
-		keys: map[string]*Key{MasterKeyID: {Secret: MasterKey, Capabilities: strings.Fields("listBuckets listFiles readFiles writeFiles deleteFiles")}},
+		keys: map[string]*Key{MasterKeyID: {Secret: MasterKey, Capabilities: strings.Fields("listBuckets listFiles readFiles writeFiles deleteFiles readBucketRetentions readFileRetentions writeFileRetentions")}},
 	}
 	mux := http.NewServeMux()
 	mux.Handle("GET /b2api/{version}/b2_authorize_account", handler(s.authorize))
 	mux.Handle("POST /b2api/{version}/b2_authorize_account", handler(s.authorize))
 	mux.Handle("POST /b2api/{version}/{call}", handler(s.call))
+	mux.Handle("GET /b2api/{version}/b2_download_file_by_id", handler(s.download))
 	mux.Handle("POST /upload/{target}", handler(s.upload))
 	mux.Handle("GET /file/{bucket}/{name...}", handler(s.download))
 	s.http = httptest.NewServer(mux)
@@ -141,15 +144,18 @@ func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // request has the fields of every call.
 type request struct {
-	AccountID, BucketID, BucketName string
-	BucketTypes                     []string
-	FileID, FileName, ContentType   string
-	FileInfo                        map[string]string
-	PartSha1Array                   []string
-	Prefix, NamePrefix              string
-	StartFileName, StartFileID      string
-	MaxFileCount                    int
-	StartPartNumber, MaxPartCount   int
+	AccountID, BucketID, BucketName  string
+	BucketTypes                      []string
+	FileID, FileName, ContentType    string
+	FileInfo                         map[string]string
+	PartSha1Array                    []string
+	Prefix, NamePrefix               string
+	StartFileName, StartFileID       string
+	MaxFileCount                     int
+	StartPartNumber, MaxPartCount    int
+	SourceFileID, LargeFileID, Range string
+	PartNumber                       int
+	FileRetention                    retention
 
 	key  *Key
 	base string
@@ -172,6 +178,10 @@ func (s *Server) call(_ http.ResponseWriter, r *http.Request) (object, *refusal)
 		"b2_list_parts":                  {"writeFiles", false, s.onLarge(s.listParts)},
 		"b2_finish_large_file":           {"writeFiles", false, s.onLarge(s.finishLarge)},
 		"b2_cancel_large_file":           {"writeFiles", false, s.onLarge(s.cancelLarge)},
+		"b2_get_file_info":               {"readFiles", false, s.fileInfo},
+		"b2_copy_file":                   {"writeFiles", false, s.copyFile},
+		"b2_copy_part":                   {"writeFiles", false, s.copyPart},
+		"b2_update_file_retention":       {"writeFileRetentions", false, s.updateRetention},
 		"b2_delete_file_version":         {"deleteFiles", false, s.deleteVersion},
 	}[r.PathValue("call")]
 	if !ok {

@@ -36,14 +36,21 @@ func (s *Server) download(w http.ResponseWriter, r *http.Request) (object, *refu
 		h["x-bz-info-"+key] = []string{url.QueryEscape(value)}
 	}
 	w.WriteHeader(status)
-	for n, start := 1, int64(0); start <= last; n++ {
+	if f.send(w, first, last) != nil {
+		panic(http.ErrAbortHandler)
+	}
+	return nil, nil
+}
+
+func (f *file) send(w io.Writer, first, last int64) (err error) {
+	for n, start := 1, int64(0); start <= last && err == nil; n++ {
 		p := f.parts[n]
-		if from, to := max(first, start), min(last+1, start+p.size); from < to && p.send(w, from-start, to-from) != nil {
-			panic(http.ErrAbortHandler)
+		if from, to := max(first, start), min(last+1, start+p.size); from < to {
+			err = p.send(w, from-start, to-from)
 		}
 		start += p.size
 	}
-	return nil, nil
+	return err
 }
 
 func (s *Server) lookUp(r *http.Request) (*file, *refusal) {
@@ -52,6 +59,9 @@ func (s *Server) lookUp(r *http.Request) (*file, *refusal) {
 	t, refused := s.checkToken(r, "", "readFiles")
 	if refused != nil {
 		return nil, refused
+	}
+	if r.PathValue("name") == "" {
+		return s.uploaded(t.key, r.URL.Query().Get("fileId"))
 	}
 	name, _ := url.QueryUnescape(strings.TrimPrefix(r.URL.EscapedPath(), "/file/"+Bucket+"/"))
 	if r.PathValue("bucket") != Bucket {

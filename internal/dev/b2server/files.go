@@ -19,6 +19,7 @@ type file struct {
 	contentType, sha1 string
 	info              map[string]string
 	size, time        int64
+	retention         retention
 	// parts are numbered from 1; a small file has one.
 	parts map[int]part
 }
@@ -57,6 +58,9 @@ func checkNew(key *Key, name, contentType string, info map[string]string) *refus
 func (s *Server) add(f *file) object {
 	s.serial++
 	f.id, f.time = fmt.Sprintf("4_z%012d", s.serial), time.Now().UnixMilli()
+	if f.action != "hide" {
+		f.retention = s.defaultRetention()
+	}
 	if f.info == nil {
 		f.info = map[string]string{}
 	}
@@ -100,6 +104,9 @@ func (s *Server) hide(req *request) (object, *refusal) {
 	if refused := req.key.reaches(req.FileName); refused != nil {
 		return nil, refused
 	}
+	if history := s.history[req.FileName]; len(history) > 0 && history[0].action == "hide" {
+		return nil, &refusal{http.StatusBadRequest, "already_hidden", "File already hidden: " + req.FileName}
+	}
 	if s.current(req.FileName) == nil {
 		return nil, &refusal{http.StatusBadRequest, "no_such_file", "File not present: " + req.FileName}
 	}
@@ -112,7 +119,7 @@ func (s *Server) deleteVersion(req *request) (object, *refusal) {
 		return nil, unauthorized()
 	case f == nil || f.name != req.FileName:
 		return nil, &refusal{http.StatusBadRequest, "file_not_present", "File not present: " + req.FileName}
-	case s.opt.ObjectLock && f.action == "upload":
+	case f.retention.holds() && f.action == "upload":
 		return nil, &refusal{http.StatusUnauthorized, "access_denied", "Access Denied"}
 	default:
 		return s.remove(f), nil
@@ -147,7 +154,7 @@ func (s *Server) list(req *request, keep func(*file) bool) (object, *refusal) {
 			if len(rows) == s.pageSize(req.MaxFileCount) {
 				return object{"files": rows, "nextFileName": name, "nextFileId": f.id}, nil
 			}
-			rows = append(rows, f.describe())
+			rows = append(rows, f.describeTo(req.key))
 		}
 	}
 	return object{"files": rows, "nextFileName": nil, "nextFileId": nil}, nil

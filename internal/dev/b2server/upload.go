@@ -115,9 +115,13 @@ func (s *Server) addPart(r *http.Request, t *token, p part) (object, *refusal) {
 	if err != nil || n < 1 || n > 10000 {
 		return nil, badRequest("bad part number")
 	}
+	return s.setPart(f, n, p), nil
+}
+
+func (s *Server) setPart(f *file, n int, p part) object {
 	if old, ok := f.parts[n]; ok {
 		s.discard(old)
 	}
 	f.parts[n] = p
-	return f.describePart(n), nil
+	return f.describePart(n)
 }

@@ -22,6 +22,10 @@ type Version struct {
 	ID string
 	// Latest is the one that decides what Get finds. If it is a Marker, Get finds nothing.
 	Latest, Marker bool
+	// Digest, unless it is "", is equal only for equal contents. Class is S3's storage class.
+	Digest, Class string
+	// Lock is nil if the listing does not give it.
+	Lock *Lock
 }
 
 // Removal is one Delete or Sweep. It gathers the store's refusals.
@@ -135,24 +139,17 @@ func Named(name string, listing iter.Seq2[Version, error]) ([]Version, error) {
 
 // Sweep removes the replaced and hidden versions that drop chooses from a listing in order of names.
 func (r *Removal) Sweep(ctx context.Context, listing iter.Seq2[Version, error], drop func(backend.Leftover) bool) error {
-	var history, doomed []Version
-	for v, err := range listing {
+	var doomed []Version
+	for history, err := range Histories(listing) {
 		if err != nil {
 			return err
 		}
-		if len(history) > 0 && history[0].Name != v.Name {
-			doomed, history = append(doomed, r.choose(history, drop)...), history[:0]
-		}
-		history = append(history, v)
-		if len(doomed) >= BatchSize {
+		if doomed = append(doomed, r.choose(history, drop)...); len(doomed) >= BatchSize {
 			if err := r.inOrder(ctx, doomed); err != nil {
 				return err
 			}
 			doomed = nil
 		}
-	}
-	if len(history) > 0 {
-		doomed = append(doomed, r.choose(history, drop)...)
 	}
 	return r.inOrder(ctx, doomed)
 }

@@ -26,7 +26,7 @@ func versionOf(body io.Reader) string {
 
 type download struct {
 	ctx            context.Context
-	from           *retrying
+	get            Getter
 	name           string
 	offset, length int64
 
@@ -38,8 +38,16 @@ type download struct {
 	err       error
 }
 
+// Getter is one attempt at a backend's Get.
+type Getter func(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error)
+
 func (b *retrying) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
-	d := &download{ctx: ctx, from: b, name: name, offset: offset, length: length, series: b.retry.series(b.retry.opt.Attempts)}
+	return b.retry.Download(ctx, name, offset, length, b.inner.Get)
+}
+
+// Download is get, retried and resumed.
+func (r *Retrier) Download(ctx context.Context, name string, offset, length int64, get Getter) (io.ReadCloser, error) {
+	d := &download{ctx: ctx, get: get, name: name, offset: offset, length: length, series: r.series(r.opt.Attempts)}
 	if err := d.series.run(ctx, d.open); err != nil {
 		return nil, err
 	}
@@ -54,7 +62,7 @@ func (d *download) open() error {
 	if length >= 0 {
 		length -= skip
 	}
-	body, err := d.from.inner.Get(d.ctx, d.name, d.offset+skip, length)
+	body, err := d.get(d.ctx, d.name, d.offset+skip, length)
 	if err != nil {
 		return err
 	}
