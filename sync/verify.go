@@ -6,6 +6,7 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/index"
 	"github.com/quire-backup/quire/internal/engine/repair"
+	"github.com/quire-backup/quire/internal/engine/rewind"
 	"github.com/quire-backup/quire/internal/engine/verify"
 )
 
@@ -45,6 +46,9 @@ type VerifyResult struct {
 // Verify checks the vault itself, never the cache. If it finds damage, it returns
 // ErrDamaged beside the result.
 func (v *Vault) Verify(ctx context.Context, opt VerifyOptions) (VerifyResult, error) {
+	if err := rewind.Narrow(ctx, v.inner); err != nil {
+		return VerifyResult{}, err
+	}
 	r, err := verify.Run(ctx, v.inner, verify.Options(opt))
 	return VerifyResult{r.Revisions, r.Objects, r.Bytes, r.BytesRead, convertAll(r.Damage, damageOf)}, err
 }

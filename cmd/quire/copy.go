@@ -41,6 +41,10 @@ func (a *app) copyFrom(ctx context.Context, text string, to backend.Backend, opt
 		if opt.From = source.Place.String(); opt.From == opt.To {
 			return usagef("%s cannot be copied to itself", opt.From)
 		}
+		from, err := a.Past(ctx, from)
+		if err != nil {
+			return err
+		}
 		r, err := sync.Copy(ctx, from, to, opt)
 		if err != nil && r == (sync.CopyResult{}) || !outcome.Finished(err) {
 			return err

@@ -81,32 +81,46 @@ func (a *app) printKeyFile(mended bool) {
 }
 
 func (a *app) recoverCommand() *cli.Command {
+	var to sync.RewindOptions
 	return &cli.Command{
 		Name:      "recover",
-		Usage:     "rebuild a lost key file, index or catalog from what the vault still has",
+		Usage:     "rebuild a lost key file, index or catalog from what the vault still has, or take a bucket back in time",
 		ArgsUsage: "VAULT [PATH]",
 		Description: "In the files layout, a lost index comes back from the objects' labels: the newest version of each path,\n" +
 			"and the others in the folder lost+found. PATH, folder first, limits that to one part.\n" +
-			"In the packs layout, the catalog is read again from the packs.",
-		UsageText: examples("quire recover /mnt/usb/vault", "quire recover @cloud photos/kittens"),
-		Flags:     a.vaultFlags(),
-		Action: a.onVault(1, 2, func(ctx context.Context, v *vault, args cli.Args) error {
-			r, err := v.Recover(ctx, sync.RecoverOptions{Path: location.ExpandHome(args.Get(1))})
-			a.printKeyFile(r.KeyFile)
-			for _, rev := range r.Revisions {
-				a.endProgress()
-				a.row(revisionRowOf(rev), "%s: revision %s: recovered %s (%s)", rev.Folder, rev.ID, counted(rev.Files, "file"), byteSize(rev.Bytes))
-			}
+			"In the packs layout, the catalog is read again from the packs.\n" +
+			"With --as-of, a bucket that keeps versions becomes what it was then. No version is destroyed.",
+		UsageText: examples("quire recover /mnt/usb/vault", "quire recover @cloud photos/kittens", "quire recover @cloud --as-of yesterday"),
+		Flags:     a.vaultFlags(asOfFlag("", "make the bucket's state at `TIME` current again", &to.AsOf), dryRunFlag(&to.DryRun)),
+		Action: taking(1, 2, func(ctx context.Context, args cli.Args) error {
 			switch {
-			case r.Catalog:
-				a.summaryf("rebuilt the catalog from the packs")
-			case err == nil && len(r.Revisions) == 0:
-				a.summaryf("no revision needed recovering")
+			case !to.AsOf.IsZero() && args.Len() > 1:
+				return usagef("--as-of brings back a whole vault, not a path")
+			case !to.AsOf.IsZero():
+				return a.rewind(ctx, args.First(), to)
+			case to.DryRun:
+				return usagef("--dry-run goes with --as-of")
 			}
-			if outcome.Finished(err) {
-				a.jsonRow(map[string]any{"key_file": r.KeyFile, "catalog": r.Catalog, "revisions": len(r.Revisions)})
-			}
-			return err
+			return a.WithVault(ctx, args.First(), sync.Open, func(v *vault) error { return a.rebuild(ctx, v, location.ExpandHome(args.Get(1))) })
 		}),
 	}
+}
+
+func (a *app) rebuild(ctx context.Context, v *vault, path string) error {
+	r, err := v.Recover(ctx, sync.RecoverOptions{Path: path})
+	a.printKeyFile(r.KeyFile)
+	for _, rev := range r.Revisions {
+		a.endProgress()
+		a.row(revisionRowOf(rev), "%s: revision %s: recovered %s (%s)", rev.Folder, rev.ID, counted(rev.Files, "file"), byteSize(rev.Bytes))
+	}
+	switch {
+	case r.Catalog:
+		a.summaryf("rebuilt the catalog from the packs")
+	case err == nil && len(r.Revisions) == 0:
+		a.summaryf("no revision needed recovering")
+	}
+	if outcome.Finished(err) {
+		a.jsonRow(map[string]any{"key_file": r.KeyFile, "catalog": r.Catalog, "revisions": len(r.Revisions)})
+	}
+	return err
 }

@@ -1,10 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
+	"time"
 
 	"github.com/urfave/cli/v2"
 
@@ -34,7 +38,7 @@ func (a *app) runCommand() *cli.Command {
 	var opt runOptions
 	return &cli.Command{
 		Name:      "run",
-		Usage:     "carry out jobs: back up, forget, prune and verify",
+		Usage:     "carry out jobs: back up, forget, prune, verify and lock",
 		ArgsUsage: "[JOB...]",
 		Description: "Runs the jobs named, or all of them. They are in quire/config.toml in your configuration directory\n" +
 			"(on Linux, ~/.config), which might read:\n\n" + sampleConfig,
@@ -140,6 +144,9 @@ func (a *app) printCheck(s job.Status) error {
 	}
 	if len(s.Pins) > 0 {
 		last += "; a mass change has pinned " + strings.Join(s.Pins, ", ") + ": answer with quire pin or quire unpin"
+	}
+	for _, vault := range slices.Sorted(maps.Keys(s.LockedUntil)) {
+		last += fmt.Sprintf("; in @%s, %s", vault, protection(*cmp.Or(s.LockedUntil[vault], new(time.Time))))
 	}
 	if state != "ok" || a.json || !a.quiet {
 		a.row(s, "%-7s  %s %s", state, s.Job, last)

@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/urfave/cli/v2"
 
@@ -65,15 +67,39 @@ func (a *app) verifyCommand() *cli.Command {
 			if err != nil {
 				return err
 			}
-			return a.WithVault(ctx, args.First(), sync.Open, func(v *vault) error { return job.Verify(ctx, v, share, opt, a) })
+			return a.WithVault(ctx, args.First(), sync.Open, func(v *vault) error {
+				return job.Verify(ctx, v, share, opt, withLocks{a, func() (time.Time, bool) { return job.LockedUntil(ctx, v, a.User) }})
+			})
 		}),
 	}
 }
 
+// withLocks adds to a sound vault's report how long it is protected.
+type withLocks struct {
+	*app
+	look func() (until time.Time, known bool)
+}
+
+func (w withLocks) Verified(r sync.VerifyResult, share human.Percent, err error) {
+	more := map[string]any{}
+	if err == nil {
+		if until, known := w.look(); known {
+			more["locked_until"] = jsonLock(until)
+			defer w.summaryf("%s", protection(until))
+		}
+	}
+	w.printVerified(r, share, err, more)
+}
+
 func (a *app) Verified(r sync.VerifyResult, share human.Percent, err error) {
+	a.printVerified(r, share, err, map[string]any{})
+}
+
+func (a *app) printVerified(r sync.VerifyResult, share human.Percent, err error, row map[string]any) {
 	a.printDamage(r.Damage)
 	healable := len(slices.DeleteFunc(slices.Clone(r.Damage), func(d sync.Damage) bool { return !d.Healable }))
-	a.jsonRow(map[string]any{"revisions": r.Revisions, "objects": r.Objects, "bytes": r.Bytes, "bytes_read": r.BytesRead, "damaged": len(r.Damage), "healable": healable})
+	maps.Copy(row, map[string]any{"revisions": r.Revisions, "objects": r.Objects, "bytes": r.Bytes, "bytes_read": r.BytesRead, "damaged": len(r.Damage), "healable": healable})
+	a.jsonRow(row)
 	verdict, read := "no damage found", "contents were not read, which --data does"
 	switch {
 	case healable > 0 && healable == len(r.Damage):

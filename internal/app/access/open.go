@@ -47,12 +47,18 @@ func (s *Session) WithBackend(ctx context.Context, text string, use func(*Target
 
 // WithVault unlocks the vault that a VAULT argument names, for as long as use runs.
 func (s *Session) WithVault(ctx context.Context, text string, open Opener, use func(*Vault) error) error {
-	return s.WithBackend(ctx, text, func(t *Target, store backend.Backend) error {
+	if !s.AsOf.IsZero() {
+		open = s.openAsOf
+	}
+	return s.WithBackend(ctx, text, func(t *Target, store backend.Backend) (err error) {
 		v := &Vault{Target: t}
 		opt, err := s.vaultOptions(t)
 		if err != nil {
 			return err
 		}
+		var signs suspicion
+		signs.watch(&opt)
+		defer func() { err = s.offerPast(ctx, v, store, &signs, err) }()
 		opt.AskPassphrase = func(id string) (_ string, err error) {
 			if id == "" {
 				return s.FirstPassphrase(ctx, t)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"time"
 
 	"github.com/quire-backup/quire/internal/app/config"
 	"github.com/quire-backup/quire/internal/app/outcome"
@@ -24,6 +25,8 @@ type Session struct {
 	// Given has what the flags say, which wins over the configuration.
 	Given          config.Vault
 	AcceptRollback bool
+	// AsOf, unless it is zero, opens every vault as its bucket held it then, for reading.
+	AsOf time.Time
 	// AskAnew passes over the saved passphrase, which is about to be replaced.
 	AskAnew bool
 	// Known, if set, returns the passphrase that the person has already given for a vault's id, or "".

@@ -81,6 +81,9 @@ type Job struct {
 	KeepWithin  human.Span `key:"keep-within"`
 	PinFor      PinSpan    `key:"pin-for"`
 
+	// LockFor is how long each run makes Object Lock last.
+	LockFor human.Span `key:"lock-for"`
+
 	// Verify is the share of the data that each run reads back.
 	Verify human.Percent `key:"verify"`
 

@@ -34,6 +34,8 @@ type Record struct {
 	// Verified is the share that has been read back since AllVerified, when the shares last made a whole.
 	Verified    float64   `json:"verified_percent,omitempty"`
 	AllVerified time.Time `json:"all_verified,omitzero"`
+	// LockedUntil has, for each vault with Object Lock, how long its newest revisions were last seen to be protected; nil if they were not.
+	LockedUntil map[string]*time.Time `json:"locked_until,omitempty"`
 }
 
 // Overdue reports whether the last success is older than patience. One that lies more than

@@ -34,6 +34,8 @@ type run struct {
 	// These gather what the run finds.
 	damaged        bool
 	verifiedVaults int
+	// unlockable counts the vaults that have no Object Lock.
+	unlockable int
 }
 
 // newRun notes in the record what the run tells the user of its failures.
@@ -109,10 +111,10 @@ func (r *run) work(ctx context.Context) error {
 			stored, err := plan.Run(ctx, v, r.report)
 			r.record.BytesUploaded += v.Traffic().BytesUploaded
 			r.remindOfPins(vault)
-			if len(stored) == 0 || ctx.Err() != nil {
-				return err
+			if len(stored) > 0 && ctx.Err() == nil {
+				err = r.maintain(ctx, v, plan, stored, err)
 			}
-			return r.maintain(ctx, v, plan, stored, err)
+			return r.keepLocks(ctx, vault, v, err)
 		})
 		if all.Add(ctx, err); err != nil && ctx.Err() == nil && len(j.Vaults) > 1 {
 			r.report.FailedIn(r.name, vault)

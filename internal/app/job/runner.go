@@ -52,6 +52,9 @@ func NewRunner(session *access.Session, report Reporter) (*Runner, error) {
 
 // Run does a job between its hooks, records how it went, and has people told. Wait must follow.
 func (r *Runner) Run(ctx context.Context, name string) error {
+	if !r.session.AsOf.IsZero() {
+		return fmt.Errorf("job %s cannot run while an earlier time is shown", name)
+	}
 	release, err := r.book.Lock(name)
 	if err != nil {
 		return fmt.Errorf("job %s: %w", name, err)
@@ -131,6 +134,7 @@ func (Silent) Forgot(sync.ForgetResult, sync.ForgetOptions, bool)               
 func (Silent) Repacking(int64, int64)                                                       {}
 func (Silent) Pruned(sync.PruneResult, bool)                                                {}
 func (Silent) Verified(sync.VerifyResult, human.Percent, error)                             {}
+func (Silent) Locked(sync.LockResult, bool, int64)                                          {}
 func (Silent) Entering(string, string)                                                      {}
 func (Silent) FailedIn(string, string)                                                      {}
 func (Silent) WouldStream(string, string)                                                   {}

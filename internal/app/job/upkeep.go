@@ -16,6 +16,7 @@ type UpkeepReporter interface {
 	Forgot(result sync.ForgetResult, opt sync.ForgetOptions, pruneFollows bool)
 	Repacking(packs, bytes int64)
 	Pruned(result sync.PruneResult, dryRun bool)
+	Locked(result sync.LockResult, dryRun bool, requests int64)
 	Verified(result sync.VerifyResult, share human.Percent, err error)
 }
 

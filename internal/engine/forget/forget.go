@@ -14,6 +14,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/engine/prune"
 	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 )
 
@@ -54,8 +55,9 @@ func Run(ctx context.Context, v *session.Vault, opt Options) (result Result, err
 	var doomed []*ledger.Row
 	if len(opt.Revisions) > 0 {
 		result.Verdicts, doomed, err = forgetNamed(ctx, j, opt.Revisions)
-	} else {
-		result.Verdicts, doomed, err = forgetByRules(ctx, j, opt)
+	} else if result.Verdicts, doomed, err = forgetByRules(ctx, j, opt); err == nil && len(doomed) > 0 {
+		// The rules have judged by what is to be seen, which may lack a pin or be full of junk.
+		_, err = tamper.Check(ctx, j, "nothing is forgotten, because ")
 	}
 	if err != nil {
 		return Result{}, err

@@ -13,6 +13,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/packfile"
@@ -68,6 +69,8 @@ type round struct {
 	forgotten []*ledger.Row
 
 	marks *marks
+	// clearance is nil if the store shows no versions.
+	clearance *tamper.Clearance
 	// earlier are the condemnations that were there at the start, and condemned is
 	// what they hold, and then what this round's holds too.
 	earlier   []*ledger.Condemnation
@@ -115,6 +118,12 @@ func (p *round) run(ctx context.Context) error {
 }
 
 func (p *round) makePlan(ctx context.Context) (err error) {
+	// A forget that only estimates has either checked already, or names the revisions whose loss it accepts.
+	if len(p.forgotten) == 0 {
+		if p.clearance, err = tamper.Check(ctx, p.Job, "nothing is pruned, because "); err != nil {
+			return err
+		}
+	}
 	if err := checkProof(ctx, p.Job, p.forgotten); err != nil {
 		return err
 	}
@@ -296,7 +305,7 @@ func (p *round) tidy(ctx context.Context, allGone bool) error {
 			}
 		}
 	}
-	if p.Keys.HasOlderRecords() || p.sawOldKeys {
+	if (p.Keys.HasOlderRecords() || p.sawOldKeys) && !p.clearance.Undoable() {
 		p.PurgeKeys(ctx)
 	}
 	p.latest.TrimCache(p.Cache)

@@ -114,8 +114,10 @@ func (p *round) keepUseful(ctx context.Context, seen map[leftoverKey]backend.Lef
 		switch {
 		case l.Unfinished:
 			return ledger.MayBeTheirs(live, l.Object)
+		case p.clearance.Spares(l):
+			return true
 		case strings.HasPrefix(l.Name, ledger.Prefix):
-			return ledger.Phase(l.Name) >= 0
+			return ledger.Phase(l.Name) >= 0 && !p.clearance.SetAside(l.Name)
 		}
 		return !settled || useful[l.Name] || cover[l.Name]
 	})

@@ -12,6 +12,7 @@ import (
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/index"
 	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/engine/verify"
 	"github.com/quire-backup/quire/internal/tree/scan"
 	"github.com/quire-backup/quire/internal/vault/layout"
@@ -63,7 +64,13 @@ func (r *mending) healContents(ctx context.Context, h *session.Hold, c *verify.C
 		return nil
 	}
 	// All that an unreadable record of an earlier repair stood for has been healed anew.
-	_, err = ledger.Delete(ctx, r.Store, slices.DeleteFunc(slices.Clone(c.State.Replacements), func(name string) bool { return c.Health.Unreadable[name] == nil }))
+	unreadable := slices.DeleteFunc(slices.Clone(c.State.Replacements), func(name string) bool { return c.Health.Unreadable[name] == nil })
+	if len(unreadable) == 0 {
+		return nil
+	}
+	if _, err = tamper.Check(ctx, h.Job, "the unreadable record of an earlier repair stays, because "); err == nil {
+		_, err = ledger.Delete(ctx, r.Store, unreadable)
+	}
 	return err
 }
 

@@ -139,9 +139,12 @@ func (l *Ledger) Hidden(ctx context.Context, s *State) ([]*Row, error) {
 	if errors.Is(err, backend.ErrDenied) || errors.Is(err, errors.ErrUnsupported) {
 		return nil, nil
 	}
+	if err == nil {
+		err = l.withoutSetAside(ctx, rows)
+	}
 	var hidden []*Row
 	for _, name := range slices.Sorted(maps.Keys(rows)) {
-		if row := rows[name]; s.Row(row.ID) == nil {
+		if row := rows[name]; !slices.ContainsFunc(s.Rows, func(r *Row) bool { return r.ID == row.ID && r.Name() == name }) {
 			row.Stored, hidden = false, append(hidden, row)
 		}
 	}

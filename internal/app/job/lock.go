@@ -1,0 +1,64 @@
+package job
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/sync"
+)
+
+// Lock extends the locks that are near their end.
+func Lock(ctx context.Context, v *access.Vault, opt sync.LockOptions, report UpkeepReporter) error {
+	before := v.Traffic().Requests
+	result, err := v.Lock(ctx, opt)
+	if err == nil || result.Objects > 0 {
+		requests := v.Traffic().Requests - before
+		if opt.DryRun {
+			requests += result.Extended
+		}
+		report.Locked(result, opt.DryRun, requests)
+	}
+	return err
+}
+
+// LockedUntil is the vault's, with a failure as a warning: nothing rests on the answer.
+func LockedUntil(ctx context.Context, v *access.Vault, user access.User) (until time.Time, known bool) {
+	until, known, err := v.LockedUntil(ctx)
+	if err != nil && ctx.Err() == nil {
+		user.Warnf("the locks could not be looked at: %w", err)
+	}
+	return until, known
+}
+
+// keepLocks ends a run's work in a vault, which has come to err. It comes after prune, which may move what
+// is needed, and after any failure too: the older revisions need their locks all the more then.
+func (r *run) keepLocks(ctx context.Context, name string, v *access.Vault, err error) error {
+	if ctx.Err() != nil {
+		return err
+	}
+	all := r.session.Tally()
+	all.Add(ctx, err)
+	if span := r.job.LockFor.Duration(); span > 0 {
+		failure := Lock(ctx, v, sync.LockOptions{For: span, DryRun: r.dryRun}, r.report)
+		if errors.Is(failure, errors.ErrUnsupported) {
+			if r.unlockable++; r.unlockable < len(r.job.Vaults) {
+				failure = nil // The key is meant for the job's other vaults.
+			}
+		}
+		all.Add(ctx, failure)
+	}
+	if !r.dryRun {
+		delete(r.record.LockedUntil, name)
+		if until, known := LockedUntil(ctx, v, r.session.User); known {
+			if r.record.LockedUntil == nil {
+				r.record.LockedUntil = map[string]*time.Time{}
+			}
+			if r.record.LockedUntil[name] = &until; until.IsZero() {
+				r.record.LockedUntil[name] = nil
+			}
+		}
+	}
+	return all.Err
+}

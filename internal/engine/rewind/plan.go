@@ -1,0 +1,142 @@
+package rewind
+
+import (
+	"context"
+	"errors"
+	"io"
+	"strings"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/vault/history"
+	"github.com/quire-backup/quire/internal/vault/keystore"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+)
+
+// The stages of a recovery. What a revision needs is back before it, and what a later one needs is hidden after it.
+const (
+	restoreContents = iota
+	restoreLog
+	hideLog
+	restoreKeyFile
+	hideRest
+	stages
+)
+
+// step is a version to copy back, or with only a name, one to hide.
+type step = bucket.Version
+
+// plan is all that differs between a bucket and its past.
+type plan struct {
+	Result
+	bucket         *history.Bucket
+	steps          [stages][]step
+	laterRevisions []backend.Object
+}
+
+func makePlan(ctx context.Context, past *history.Past) (*plan, error) {
+	p := &plan{bucket: past.Bucket}
+	for h, err := range past.Bucket.Histories(ctx, "") {
+		if err != nil {
+			return nil, err
+		}
+		if h[0].Modified.After(p.Undo) {
+			p.Undo = h[0].Modified
+		}
+		name, current, wanted := h[0].Name, h.Current(), past.Shown(h)
+		inLog, isRevision := strings.HasPrefix(name, ledger.Prefix), ledger.Phase(name) == 1
+		if isRevision && len(h.Until(past.At)) == 0 {
+			p.laterRevisions = append(p.laterRevisions, h[0].Object)
+		}
+		// A copy of a lease would be a new one, and the record of an earlier recovery stays true.
+		if ledger.IsLease(name) && !history.Same(current, wanted) {
+			wanted = nil
+		}
+		stays := name == session.ReserveName || strings.HasPrefix(history.Original(name), ledger.RecoveredPrefix)
+		if stays && wanted == nil {
+			wanted = h.First()
+		}
+		switch {
+		case wanted == nil && current == nil, history.Same(current, wanted):
+		case wanted == nil:
+			if p.Hidden++; isRevision {
+				p.RevisionsHidden++
+			}
+			p.add(pick(inLog, hideLog, hideRest), step{Object: backend.Object{Name: name}, Marker: true})
+		default:
+			p.Restored, p.BytesRestored = p.Restored+1, p.BytesRestored+wanted.Size
+			p.add(pick(name == keystore.Name, restoreKeyFile, pick(inLog, restoreLog, restoreContents)), *wanted)
+		}
+	}
+	return p, nil
+}
+
+func pick(condition bool, yes, no int) int {
+	if condition {
+		return yes
+	}
+	return no
+}
+
+func (p *plan) add(stage int, s step) { p.steps[stage] = append(p.steps[stage], s) }
+
+func (p *plan) carryOut(ctx context.Context, v *session.Vault) error {
+	meter, stop := v.Opt.Watch()
+	defer stop()
+	meter.TotalFiles.Store(p.Restored + p.Hidden)
+	meter.TotalBytes.Store(p.BytesRestored)
+	for _, steps := range p.steps {
+		err := bucket.Each(ctx, steps, func(ctx context.Context, s step) error {
+			defer meter.Files.Add(1)
+			defer meter.Bytes.Add(s.Size)
+			if s.Marker {
+				return p.bucket.Hide(ctx, s.Name)
+			}
+			err := p.bucket.Revive(ctx, s)
+			if errors.Is(err, errors.ErrUnsupported) {
+				return p.sendAgain(ctx, s)
+			} else if errors.Is(err, backend.ErrArchived) {
+				return hint.With(err, "have the provider retrieve its version %s from the archive, and run the same command again", s.ID)
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// sendAgain is for a store that cannot copy.
+func (p *plan) sendAgain(ctx context.Context, v bucket.Version) error {
+	body, err := p.bucket.Read(ctx, v, 0, -1)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	if v.Size <= backend.MaxPut {
+		data := make([]byte, v.Size)
+		if _, err := io.ReadFull(body, data); err != nil {
+			return err
+		}
+		return p.bucket.Put(ctx, v.Name, data, backend.PutOptions{})
+	}
+	u, err := p.bucket.Begin(ctx, v.Name, v.Size, backend.PutOptions{})
+	if err != nil {
+		return err
+	}
+	defer func() { _ = u.Abort(ctx) }() // A prune clears what stays.
+	part := make([]byte, u.PartSize())
+	for n, left := 0, v.Size; left > 0; n, left = n+1, left-u.PartSize() {
+		part = part[:min(left, u.PartSize())]
+		if _, err := io.ReadFull(body, part); err != nil {
+			return err
+		}
+		if err := u.Put(ctx, n, part); err != nil {
+			return err
+		}
+	}
+	return u.Commit(ctx)
+}

@@ -1,0 +1,80 @@
+package history
+
+import (
+	"bytes"
+	"context"
+	"time"
+
+	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/vault/keystore"
+)
+
+// These bound what a flood of key files costs: the versions that are read, and those that a passphrase is tried on.
+const mostKeyFiles, mostTried = 256, 3
+
+func (b *Bucket) keyFile(ctx context.Context, v bucket.Version) ([]byte, error) {
+	var text bytes.Buffer
+	if v.Marker || v.Size > crypt.MaxKeyFileSize {
+		return nil, nil
+	}
+	err := b.readInto(ctx, &text, v, crypt.MaxKeyFileSize)
+	return text.Bytes(), err
+}
+
+// findKeyFile returns the place in h of the newest key file that accept takes, or -1.
+func (b *Bucket) findKeyFile(ctx context.Context, h History, accept func(i int, text []byte) bool) (int, error) {
+	for i, v := range h {
+		// Of a flood, only the ends are looked at.
+		if i >= mostKeyFiles/2 && i < len(h)-mostKeyFiles/2 {
+			continue
+		}
+		if text, err := b.keyFile(ctx, v); err != nil || accept(i, text) {
+			return i, err
+		}
+	}
+	return -1, nil
+}
+
+// KeyFile returns the newest version of the key file that has the given text, or nil.
+func (b *Bucket) KeyFile(ctx context.Context, text []byte) (*bucket.Version, error) {
+	h, err := bucket.Named(keystore.Name, b.Versions(ctx, keystore.Name))
+	if err != nil {
+		return nil, err
+	}
+	i, err := b.findKeyFile(ctx, h, func(_ int, found []byte) bool { return bytes.Equal(found, text) })
+	if i < 0 || err != nil {
+		return nil, err
+	}
+	return &h[i], nil
+}
+
+// KeyChange is for a key file that was at fault at until. It returns the replacement of the newest earlier one
+// that the passphrase opens, or nil. With no passphrase, any key file of the vault will do.
+func (b *Bucket) KeyChange(ctx context.Context, until time.Time, passphrase string) (*Change, error) {
+	all, err := bucket.Named(keystore.Name, b.Versions(ctx, keystore.Name))
+	h := History(all).Until(until)
+	if err != nil || len(h) < 2 || h.First() == nil {
+		return nil, err
+	}
+	text, err := b.keyFile(ctx, *h.First())
+	if err != nil {
+		return nil, err
+	}
+	oldest, _ := crypt.ParseKeyFile(text) // Without it, the vault's id is unknown.
+	tried := 0
+	i, err := b.findKeyFile(ctx, h[1:], func(i int, text []byte) bool {
+		file, err := crypt.ParseKeyFile(text)
+		if err != nil || oldest != nil && file.Vault != oldest.Vault || tried >= mostTried && i+2 < len(h) {
+			return false
+		}
+		if tried++; passphrase != "" {
+			_, _, err = file.Unlock(passphrase)
+		}
+		return err == nil
+	})
+	if i < 0 || err != nil {
+		return nil, err
+	}
+	return &Change{h[i+1], h[i].Modified}, nil
+}

@@ -1,0 +1,243 @@
+package history
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"iter"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/vault/keystore"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+)
+
+// fewLookups is how many chapter objects are looked up by name before all are listed.
+const fewLookups = 100
+
+// Past is a backend, for reading alone, that shows a vault as it was at one time.
+//
+// What forget, prune or passwd has deleted since is gone with all its versions. So that the rest stays whole, Past also
+// shows what took its place: the marker of a revision that was forgotten, later packs, and if asked a later key file.
+type Past struct {
+	readOnly
+	Bucket *Bucket
+	At     time.Time
+	// Own has the history of all but chapter objects, as it was when Past was made.
+	Own map[string]History
+
+	// laterKeys, if set, is the key file that is shown, and laterRecord its record.
+	laterKeys   *bucket.Version
+	laterRecord string
+	// needed, if set, has the only later packs that are shown.
+	needed map[string]bool
+
+	mu sync.Mutex
+	// chapters has the versions that were looked up, and all of them once listed is set.
+	chapters map[string]*bucket.Version
+	listed   bool
+}
+
+// At returns the vault on b as it was at t.
+func At(ctx context.Context, b backend.Backend, t time.Time) (*Past, error) {
+	versions, err := Of(b)
+	if err != nil {
+		return nil, err
+	}
+	p := &Past{readOnly: readOnly{b}, Bucket: versions, At: t, Own: map[string]History{}, chapters: map[string]*bucket.Version{}}
+	var begun time.Time
+	for h, err := range versions.Histories(ctx, ".") {
+		if err != nil {
+			return nil, err
+		}
+		if p.Own[h[0].Name] = h; begun.IsZero() || h[len(h)-1].Modified.Before(begun) {
+			begun = h[len(h)-1].Modified
+		}
+	}
+	if begun.After(t) {
+		return nil, fmt.Errorf("the bucket has nothing of the vault from %s or before; its oldest version is from %s", Stamp(t), Stamp(begun))
+	}
+	if keys := p.Own[keystore.Name]; len(keys.Until(t)) == 0 && keys.First() != nil {
+		err = p.ShowKeys(ctx, keys.First())
+	}
+	return p, err
+}
+
+// ShowKeys puts another version of the key file, with its record, in the place of that time's. Nil undoes it.
+func (p *Past) ShowKeys(ctx context.Context, v *bucket.Version) error {
+	if p.laterKeys, p.laterRecord = v, ""; v == nil {
+		return nil
+	}
+	file, err := keystore.Read(ctx, p, keystore.Name)
+	if file.File == nil {
+		return err
+	}
+	for name, h := range p.Own {
+		if r, ok := keystore.ParseRecord(name); ok && r.Serial == file.File.Serial && h.First() != nil && h.First().Size == v.Size {
+			if c, err := p.Bucket.keyFile(ctx, *h.First()); err != nil {
+				return err
+			} else if string(c) == string(file.Text) {
+				p.laterRecord = name
+			}
+		}
+	}
+	return nil
+}
+
+// LaterKeys is the key file that ShowKeys was given, or nil.
+func (p *Past) LaterKeys() *bucket.Version { return p.laterKeys }
+
+// LaterPacks returns the packs that are shown although they were stored later.
+func (p *Past) LaterPacks() map[string]bool {
+	later := map[string]bool{}
+	for name, h := range p.Own {
+		if IsPack(name) && len(h.Until(p.At)) == 0 && p.Shown(h) != nil {
+			later[name] = true
+		}
+	}
+	return later
+}
+
+// Narrow leaves out the later packs that are not among needed.
+func (p *Past) Narrow(needed map[string]bool) { p.needed = needed }
+
+// Shown is the version that Past has under h's name, or nil.
+func (p *Past) Shown(h History) *bucket.Version {
+	if len(h) == 0 {
+		return nil
+	}
+	name, then := Original(h[0].Name), h.Until(p.At)
+	revision, forgotten := ledger.Subject(name)
+	switch {
+	case p.laterKeys != nil && name == keystore.Name:
+		return p.laterKeys
+	case p.laterKeys != nil && strings.HasPrefix(name, keystore.RecordPrefix):
+		if name != p.laterRecord {
+			return nil
+		}
+	case len(then) > 0:
+		return then.Current()
+	case IsPack(name) && (p.needed == nil || p.needed[name]):
+	case forgotten && p.Own[revision].Until(p.At).First() == nil:
+	case p.laterKeys != nil && ledger.GoesWithKeys(name):
+	default:
+		return nil
+	}
+	return h.First()
+}
+
+// listChapters needs p.mu.
+func (p *Past) listChapters(ctx context.Context) error {
+	if p.listed {
+		return nil
+	}
+	for h, err := range p.Bucket.Histories(ctx, "") {
+		if err != nil {
+			return err
+		}
+		if v := p.Shown(h); v != nil && !isOwn(v.Name) {
+			p.chapters[v.Name] = new(*v)
+		}
+	}
+	p.listed = true
+	return nil
+}
+
+func isOwn(name string) bool { return strings.HasPrefix(name, ".") }
+
+func (p *Past) find(ctx context.Context, name string) (*bucket.Version, error) {
+	if isOwn(name) {
+		return p.Shown(p.Own[name]), nil
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if v, known := p.chapters[name]; known || p.listed {
+		return v, nil
+	}
+	if len(p.chapters) >= fewLookups {
+		err := p.listChapters(ctx)
+		return p.chapters[name], err
+	}
+	h, err := bucket.Named(name, p.Bucket.Versions(ctx, name))
+	if err == nil {
+		p.chapters[name] = p.Shown(h)
+	}
+	return p.chapters[name], err
+}
+
+// Get implements backend.Backend.
+func (p *Past) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
+	v, err := p.find(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	if v == nil {
+		return nil, hint.Errorf(fs.ErrNotExist, "the bucket has no version of %s from %s", name, Stamp(p.At))
+	}
+	return p.Bucket.Read(ctx, *v, offset, length)
+}
+
+// List implements backend.Backend.
+func (p *Past) List(ctx context.Context, prefix string) iter.Seq2[backend.Object, error] {
+	return func(yield func(backend.Object, error) bool) {
+		show := func(v *bucket.Version) bool {
+			return v == nil || !strings.HasPrefix(v.Name, prefix) || yield(v.Object, nil)
+		}
+		for name, h := range p.Own {
+			if strings.HasPrefix(name, prefix) && !show(p.Shown(h)) {
+				return
+			}
+		}
+		if isOwn(prefix) {
+			return
+		}
+		p.mu.Lock()
+		err := p.listChapters(ctx)
+		p.mu.Unlock()
+		if err != nil {
+			yield(backend.Object{}, err)
+			return
+		}
+		for _, v := range p.chapters { // Nothing changes them once they are listed.
+			if !show(v) {
+				return
+			}
+		}
+	}
+}
+
+// readOnly is the rest of a backend that only shows something. It hands no optional interface on.
+type readOnly struct{ live backend.Backend }
+
+var errReadOnly = hint.With(hint.Errorf(errors.ErrUnsupported, "an earlier state of a vault can only be read"), "make it current first, with quire recover --as-of")
+
+func (readOnly) Allows(need backend.Access) error {
+	if need != backend.Read {
+		return errReadOnly
+	}
+	return nil
+}
+
+func (r readOnly) Requests() int64 {
+	if counter, ok := backend.As[backend.RequestCounter](r.live); ok {
+		return counter.Requests()
+	}
+	return 0
+}
+
+func (readOnly) Put(context.Context, string, []byte, backend.PutOptions) error { return errReadOnly }
+
+func (readOnly) Begin(context.Context, string, int64, backend.PutOptions) (backend.Upload, error) {
+	return nil, errReadOnly
+}
+
+func (readOnly) Delete(context.Context, ...string) error                          { return errReadOnly }
+func (readOnly) Sweep(context.Context, string, func(backend.Leftover) bool) error { return nil }
+func (readOnly) Flush(context.Context) error                                      { return nil }
+func (readOnly) Close() error                                                     { return nil }

@@ -1,0 +1,170 @@
+package history
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"io"
+	"iter"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/vault/keystore"
+	"github.com/quire-backup/quire/internal/vault/ledger"
+)
+
+// enoughProof is how many replaced objects are told from their rightful versions by reading both.
+// After that, one that the listing cannot vouch for counts as replaced too.
+const enoughProof = 8
+
+// Change is an object that someone has hidden, or replaced with something else.
+type Change struct {
+	Rightful bucket.Version
+	When     time.Time
+}
+
+// Changes are by name.
+type Changes map[string]Change
+
+// Survey is one look at all versions of a vault.
+type Survey struct {
+	// Recovered is when the vault was last taken back in time, or zero.
+	Recovered time.Time
+	// Changes leaves out the key file, which Quire replaces itself.
+	Changes Changes
+	// Layered has the names that hold more than one version, or only a marker.
+	Layered ledger.Keys
+	// SetAside has those that the last recovery left hidden, and that nobody has touched since.
+	SetAside ledger.Keys
+}
+
+// Survey looks at the bucket as it was at until. The ledger may be nil. Visit, which may be too,
+// is given the versions that hold each lasting object: the rightful one, and then the current one if that is a copy of it.
+func (b *Bucket) Survey(ctx context.Context, l *ledger.Ledger, until time.Time, visit func([]bucket.Version)) (_ *Survey, err error) {
+	s, proven := &Survey{Changes: Changes{}, Layered: ledger.Keys{}, SetAside: ledger.Keys{}}, 0
+	if s.Recovered, err = l.LastRecovery(ctx, b, until); err != nil {
+		return nil, err
+	}
+	for h, err := range b.Histories(ctx, "") {
+		if err != nil {
+			return nil, err
+		}
+		name := h[0].Name
+		if len(h) > 1 || h[0].Marker {
+			s.Layered[ledger.KeyOf(name)] = true
+		}
+		if h[0].Marker && !h[0].Modified.After(s.Recovered) {
+			s.SetAside[ledger.KeyOf(name)] = true
+		}
+		h = h.Until(until)
+		rightful, top := h.Rightful(s.Recovered), h.Current()
+		if rightful == nil || name == keystore.Name || !Lasting(name) {
+			continue
+		}
+		sound := Same(top, rightful)
+		// Equal bytes have no digest on B2 if they came in parts, and different ones on S3 under some kinds of encryption.
+		if !sound && top != nil && top.Size == rightful.Size && proven < enoughProof {
+			if sound, err = b.equal(ctx, *top, *rightful); err != nil {
+				return nil, err
+			} else if !sound {
+				proven++
+			}
+		}
+		holders := []bucket.Version{*rightful}
+		withdrawn := top != nil && top.Size == 0 && strings.HasPrefix(name, keystore.RecordPrefix)
+		if sound && top.ID != rightful.ID {
+			holders = append(holders, *top)
+		} else if !sound && !withdrawn {
+			last := slices.IndexFunc(h, func(v bucket.Version) bool { return !v.Marker && Same(&v, rightful) })
+			s.Changes[name] = Change{*rightful, h[last-1].Modified}
+		}
+		if visit != nil {
+			visit(holders)
+		}
+	}
+	return s, nil
+}
+
+// equal compares two versions of one size, and first their starts. What it may not read is not known to be equal.
+func (b *Bucket) equal(ctx context.Context, x, y bucket.Version) (bool, error) {
+	const start = 4 << 10
+	for _, length := range []int64{start, -1} {
+		var sums [2][]byte
+		for i, v := range []bucket.Version{x, y} {
+			hash := sha256.New()
+			err := b.readInto(ctx, hash, v, length)
+			if errors.Is(err, backend.ErrDenied) || errors.Is(err, backend.ErrArchived) {
+				return false, nil
+			} else if err != nil {
+				return false, err
+			}
+			sums[i] = hash.Sum(nil)
+		}
+		if same := bytes.Equal(sums[0], sums[1]); !same || x.Size <= start {
+			return same, nil
+		}
+	}
+	return true, nil
+}
+
+func (b *Bucket) readInto(ctx context.Context, w io.Writer, v bucket.Version, length int64) error {
+	body, err := b.Read(ctx, v, 0, length)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	_, err = io.Copy(w, body)
+	return err
+}
+
+// Explain returns an error of the given kind that tells of the changes, and how to undo them. Vault is as a command has it.
+func (c Changes) Explain(kind error, consequence, vault string) error {
+	first := ledger.EndOfTime
+	for _, change := range c {
+		if change.When.Before(first) {
+			first = change.When
+		}
+	}
+	return hint.With(hint.Errorf(kind, "%ssomeone has hidden or replaced %s, the first at %s, and the bucket still has what was there before",
+		consequence, human.Count(len(c), "object"), Stamp(first)),
+		"look at that state with --as-of, and bring it back with: quire recover %s --as-of %s", vault, Stamp(Before(first)))
+}
+
+// Undone returns base, for reading alone, with the rightful version of each object that was changed.
+func (b *Bucket) Undone(base backend.Backend, changes Changes) backend.Backend {
+	return undone{readOnly{base}, b, changes}
+}
+
+type undone struct {
+	readOnly
+	bucket  *Bucket
+	changes Changes
+}
+
+func (u undone) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
+	if c, changed := u.changes[name]; changed {
+		return u.bucket.Read(ctx, c.Rightful, offset, length)
+	}
+	return u.live.Get(ctx, name, offset, length)
+}
+
+func (u undone) List(ctx context.Context, prefix string) iter.Seq2[backend.Object, error] {
+	return func(yield func(backend.Object, error) bool) {
+		for o, err := range u.live.List(ctx, prefix) {
+			if _, changed := u.changes[o.Name]; !changed && !yield(o, err) || err != nil {
+				return
+			}
+		}
+		for name, c := range u.changes {
+			if strings.HasPrefix(name, prefix) && !yield(c.Rightful.Object, nil) {
+				return
+			}
+		}
+	}
+}
