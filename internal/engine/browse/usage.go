@@ -80,27 +80,9 @@ func (w *View) Costs(ctx context.Context) (costs []Cost, total int64, err error)
 	if err != nil {
 		return nil, 0, err
 	}
-	collector, err := j.Contents.NewCollector(ctx)
-	if err != nil {
-		return nil, 0, err
-	}
-	const shared = -1
-	type unit struct {
-		owner int32
-		size  int64
-	}
-	units := map[manifest.ID]unit{}
-	use := func(id manifest.ID, size int64) {
-		current := int32(len(costs) - 1)
-		switch u, known := units[id]; {
-		case !known:
-			units[id], total = unit{current, size}, total+size
-			costs[current].Alone += size
-		case u.owner != current && u.owner != shared:
-			costs[u.owner].Alone -= u.size
-			units[id] = unit{owner: shared}
-		}
-	}
+	units := newUnits(j.Cache.TempDir)
+	defer units.Close()
+	use := func(id manifest.ID, size int64) { units.use(id, int32(len(costs)-1), size) }
 	note := func(rev *manifest.Revision, err error) error {
 		if objectio.IsDamage(err) {
 			return problems.Add(string(rev.Folder), fmt.Errorf("revision %s: %w", rev.ID, err))
@@ -112,7 +94,7 @@ func (w *View) Costs(ctx context.Context) (costs []Cost, total int64, err error)
 		Source: j.Pages, Times: 2,
 		Page: func(ref manifest.Ref, _ bool) error { use(ref.ID, int64(ref.Place.Length)); return nil },
 		File: func(rev *manifest.Revision, e *manifest.Entry) error {
-			return note(rev, collector.Mark(ctx, string(rev.Folder), e, use))
+			return note(rev, j.Contents.Units(ctx, string(rev.Folder), e, use))
 		},
 		Lost: func(rev *manifest.Revision, lost *manifest.LostError) error { return note(rev, lost) },
 	}
@@ -122,6 +104,17 @@ func (w *View) Costs(ctx context.Context) (costs []Cost, total int64, err error)
 		if err := all.Revision(ctx, rev); err != nil {
 			return nil, 0, err
 		}
+	}
+	if err := j.Contents.Sizes(ctx, func(id manifest.ID, size int64) { units.add(id, nobody, size) }); err != nil {
+		return nil, 0, err
+	}
+	err = units.each(func(owner int32, size int64) {
+		if total += size; owner != shared {
+			costs[owner].Alone += size
+		}
+	})
+	if err != nil {
+		return nil, 0, err
 	}
 	return costs, total, problems.Result("read")
 }

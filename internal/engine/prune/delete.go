@@ -179,7 +179,8 @@ func (d *deletion) outcome() error {
 	if len(denied) > 0 {
 		return refusal(len(denied), denied[0])
 	}
-	if d.full != nil {
+	// With no room to merge packs, they are as good as they were.
+	if d.full != nil && slices.ContainsFunc(d.plan, func(o doom) bool { return d.needed[o.Name] && !o.Optional }) {
 		return hint.With(fmt.Errorf("there is no room to rewrite a pack that is partly in use: %w", d.full), "forget more revisions or free a few MiB, and prune again")
 	}
 	return nil

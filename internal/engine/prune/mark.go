@@ -46,7 +46,7 @@ func newMarks(ctx context.Context, j *session.Job) (_ *marks, err error) {
 			return nil
 		},
 		File: func(rev *manifest.Revision, e *manifest.Entry) error {
-			return m.collector.Mark(ctx, string(rev.Folder), e, nil)
+			return m.collector.Mark(ctx, string(rev.Folder), e)
 		},
 	}
 	return m, nil
@@ -74,6 +74,23 @@ func (m *marks) mark(ctx context.Context, rows []*ledger.Row) error {
 		}
 	}
 	return nil
+}
+
+// markNewestFirst is the first marking, which tells the spaces what a restore is most likely to want.
+func (m *marks) markNewestFirst(ctx context.Context, rows []*ledger.Row) error {
+	var newest []*ledger.Row
+	for i, row := range rows {
+		if i+1 == len(rows) || rows[i+1].Folder != row.Folder {
+			newest = append(newest, row)
+		}
+	}
+	if err := m.mark(ctx, newest); err != nil {
+		return err
+	}
+	for _, space := range m.spaces() {
+		space.Favour()
+	}
+	return m.mark(ctx, rows)
 }
 
 // unproven stops a prune at a revision that it cannot account for, unless that is only

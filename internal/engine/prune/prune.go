@@ -140,7 +140,7 @@ func (p *round) makePlan(ctx context.Context) (err error) {
 		return err
 	}
 	rows := slices.DeleteFunc(p.State.Current(), func(r *ledger.Row) bool { return slices.Contains(p.forgotten, r) })
-	if err := p.marks.mark(ctx, rows); err != nil {
+	if err := p.marks.markNewestFirst(ctx, rows); err != nil {
 		return err
 	}
 	if p.live, err = p.liveLeases(ctx, p.State); err != nil {
@@ -150,8 +150,16 @@ func (p *round) makePlan(ctx context.Context) (err error) {
 	p.plan, err = p.marks.plan(ctx, packfile.Policy{
 		Spare:     func(o backend.Object) bool { return ledger.MayBeTheirs(running, o) },
 		Condemned: func(name string) bool { return p.condemned.Has(name) },
+		Tidy:      p.mayTidy(),
 	})
 	return err
+}
+
+// mayTidy is false if anything shows that deletions wait or are refused. Merging packs would then only add copies.
+func (p *round) mayTidy() bool {
+	return len(p.earlier) == 0 &&
+		!slices.ContainsFunc(p.State.Rows, func(r *ledger.Row) bool { return r.Stored && r.Forgotten }) &&
+		!slices.ContainsFunc(slices.Collect(maps.Values(p.State.Leases)), func(l *ledger.LeaseInfo) bool { return l.Ended })
 }
 
 func (p *round) liveLeases(ctx context.Context, s *ledger.State) (live map[string]*ledger.LeaseInfo, err error) {

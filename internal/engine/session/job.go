@@ -84,7 +84,7 @@ func (v *Vault) JobAt(ctx context.Context, state *ledger.State, opt Needs) (*Job
 		return nil, err
 	}
 	if opt.Uncached {
-		return v.jobWith(state, health, v.CacheIn("")), nil
+		return v.jobWith(state, health, v.Cache.Empty()), nil
 	}
 	return v.jobWith(state, health, v.Cache), nil
 }

@@ -44,7 +44,7 @@ func UsesOf(ctx context.Context, j *session.Job, rows []*ledger.Row) (*Uses, err
 		Source: j.Pages, Times: 1,
 		Page: func(ref manifest.Ref, _ bool) error { index.Mark(ref); return nil },
 		File: func(rev *manifest.Revision, e *manifest.Entry) error {
-			return note(contents.Mark(ctx, string(rev.Folder), e, nil))
+			return note(contents.Mark(ctx, string(rev.Folder), e))
 		},
 		Lost: func(_ *manifest.Revision, lost *manifest.LostError) error {
 			u.Damage = cmp.Or(u.Damage, error(lost))

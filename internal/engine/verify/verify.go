@@ -180,7 +180,9 @@ func (c *Check) run(ctx context.Context) (err error) {
 	if err = cmp.Or(err, failure); err != nil {
 		return err
 	}
-	c.objects = c.index.Findings(c.found.Blocks)
+	if c.objects, err = c.index.Findings(c.found.Blocks); err != nil {
+		return err
+	}
 	maps.Copy(c.objects, findings.Damaged)
 	packs, size := c.index.Totals()
 	c.Result.Objects, c.Result.Bytes, c.Result.BytesRead = findings.Objects+packs, findings.Bytes+size, c.meter.Bytes.Load()

@@ -27,9 +27,10 @@ const (
 
 // Cache is one vault's directory in the cache. Names are relative, with '/' in them.
 type Cache struct {
-	dir    string
-	key    crypt.Key
-	blocks *crypt.Blocks
+	// dir is "" in a cache that holds nothing, which may still have a place for scratch files.
+	dir, scratch string
+	key          crypt.Key
+	blocks       *crypt.Blocks
 	// trouble is told, once, that something could not be written.
 	trouble func(error)
 	once    sync.Once
@@ -41,7 +42,13 @@ func New(root, vaultID string, ring *crypt.Keyring, blocks *crypt.Blocks, troubl
 	if root != "" {
 		c.dir = filepath.Join(root, vaultID)
 	}
+	c.scratch = c.dir
 	return c
+}
+
+// Empty returns a cache that holds nothing, and has the same TempDir.
+func (c *Cache) Empty() *Cache {
+	return &Cache{scratch: c.scratch, key: c.key, blocks: c.blocks}
 }
 
 // Key is a secret for naming and authenticating what is cached.
@@ -49,10 +56,10 @@ func (c *Cache) Key() crypt.Key { return c.key }
 
 // TempDir is a directory on a real disk for scratch files. The system's own may be memory.
 func (c *Cache) TempDir() string {
-	if c.dir == "" || c.makeDir(c.dir) != nil {
+	if c.scratch == "" || c.makeDir(c.scratch) != nil {
 		return os.TempDir()
 	}
-	return c.dir
+	return c.scratch
 }
 
 func (c *Cache) path(name string) string { return filepath.Join(c.dir, filepath.FromSlash(name)) }
@@ -64,7 +71,7 @@ func (c *Cache) makeDir(dir string) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	return os.WriteFile(filepath.Join(c.dir, "CACHEDIR.TAG"), []byte(tag), 0o600)
+	return os.WriteFile(filepath.Join(c.scratch, "CACHEDIR.TAG"), []byte(tag), 0o600)
 }
 
 // Open returns the named file, or nil.

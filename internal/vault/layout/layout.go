@@ -41,6 +41,10 @@ type Layout interface {
 	NewAuditor(ctx context.Context, avoid ledger.Keys, listing bool) (Auditor, error)
 	NewVerifier(ctx context.Context, opt VerifyOptions) (Verifier, error)
 	NewCollector(ctx context.Context) (Collector, error)
+	// Units tells unit of each stored thing that a file is made of, with its size or else 0.
+	// Sizes tells of the size of every thing that may have been given with 0.
+	Units(ctx context.Context, folder string, e *manifest.Entry, unit func(id manifest.ID, storedSize int64)) error
+	Sizes(ctx context.Context, unit func(id manifest.ID, storedSize int64)) error
 	// Open gives random access to one file. The result is safe for concurrent use.
 	Open(ctx context.Context, folder string, e *manifest.Entry) (io.ReaderAt, error)
 	// Deduplicates reports whether a Writer finds by itself the contents that the vault holds.
@@ -157,6 +161,8 @@ type Findings struct {
 
 // Space is a set of objects of which a prune may remove some.
 type Space interface {
+	// Favour says that what has been marked so far is the newest revisions, in the order of a restore.
+	Favour()
 	// Plan returns the objects to remove, given what has been marked.
 	Plan(ctx context.Context, policy packfile.Policy) ([]packfile.Waste, error)
 	// Rewrite copies out what is in use in the named objects, and returns the damage that it met.
@@ -170,7 +176,6 @@ type Space interface {
 // Collector is the Space of a layout's contents.
 type Collector interface {
 	Space
-	// Mark notes that a file is in use. It tells unit, which may be nil, of each stored
-	// thing that the file is made of.
-	Mark(ctx context.Context, folder string, e *manifest.Entry, unit func(id manifest.ID, storedSize int64)) error
+	// Mark notes that a file is in use.
+	Mark(ctx context.Context, folder string, e *manifest.Entry) error
 }

@@ -34,11 +34,14 @@ type Catalog struct {
 	mu sync.Mutex
 	// packs has the size of each pack in the vault; it is nil until they are listed.
 	packs map[manifest.PackID]int64
-	// records is nil until it is loaded, and then covers all of packs.
+	// records is nil until it is loaded, and then covers all of packs but those unread, which are newest first.
 	records *spill.Table
+	unread  []*holding
 	// writing holds the packs that this run's own records point into.
 	writing map[manifest.PackID]bool
 	changed bool
+	// scratch has the files of the inventories.
+	scratch []*spill.Groups
 }
 
 // NewCatalog returns the catalog that is kept in the cache under file.
@@ -67,18 +70,23 @@ func (c *Catalog) Locate(ctx context.Context, ref manifest.Ref, avoid func(manif
 	if usable(ref.Place) {
 		return ref, true, nil
 	}
-	if err := c.load(ctx); err != nil {
-		return ref, false, err
-	}
-	found := false
-	err := c.records.Find(ref.ID, func(record []byte) bool {
-		place, start := decodeRecord(record)
-		if found = usable(place); found {
-			ref.Place, ref.Start = place, start
+	c.loadSaved()
+	// What has moved is in a new pack, so a few tables are usually enough.
+	for tables, found := 1, false; ; tables *= 4 {
+		err := c.records.Find(ref.ID, func(record []byte) bool {
+			place, start := decodeRecord(record)
+			if found = usable(place); found {
+				ref.Place, ref.Start = place, start
+			}
+			return found
+		})
+		if found || err != nil || len(c.unread) == 0 {
+			return ref, found, err
 		}
-		return found
-	})
-	return ref, found, err
+		if err := c.load(ctx, tables); err != nil {
+			return ref, false, err
+		}
+	}
 }
 
 // Read returns the block that holds ref, and the piece, from any place that is sound.
@@ -151,7 +159,11 @@ func (c *Catalog) Cover(id manifest.PackID, size int64) {
 func (c *Catalog) Load(ctx context.Context) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return cmp.Or(c.list(ctx), c.load(ctx))
+	if err := c.list(ctx); err != nil {
+		return err
+	}
+	c.loadSaved()
+	return c.load(ctx, len(c.unread))
 }
 
 // Close saves what was learnt, and releases the catalog's files.
@@ -159,6 +171,9 @@ func (c *Catalog) Close() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.close()
+	for _, records := range c.scratch {
+		records.Close()
+	}
 }
 
 func (c *Catalog) close() {
@@ -167,18 +182,22 @@ func (c *Catalog) close() {
 	}
 	if c.changed {
 		var note []byte
-		for id, size := range c.packs {
+		covered := maps.Clone(c.packs)
+		for _, h := range c.unread {
+			delete(covered, h.id)
+		}
+		for id, size := range covered {
 			note = binary.LittleEndian.AppendUint64(append(note, id[:]...), uint64(size))
 		}
 		c.cache.WriteWith(c.file, func(w io.Writer) error {
 			return c.records.Save(w, c.cache.Key(), note, func(record []byte) bool {
 				place, _ := decodeRecord(record)
-				return c.packs[place.Pack] > 0
+				return covered[place.Pack] > 0
 			})
 		})
 	}
 	c.records.Close()
-	c.records, c.changed = nil, false
+	c.records, c.packs, c.unread, c.changed = nil, nil, nil, false
 }
 
 func (c *Catalog) list(ctx context.Context) error {
@@ -189,66 +208,63 @@ func (c *Catalog) list(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	c.packs = make(map[manifest.PackID]int64, len(objects))
+	c.packs, c.unread = make(map[manifest.PackID]int64, len(objects)), nil
 	for id, object := range objects {
-		c.packs[id] = object.Size
+		c.packs[id], c.unread = object.Size, append(c.unread, &holding{id: id, size: object.Size, modified: object.Modified})
 	}
+	slices.SortFunc(c.unread, func(a, b *holding) int { return b.modified.Compare(a.modified) })
 	return nil
 }
 
-func (c *Catalog) load(ctx context.Context) error {
-	if c.records != nil || c.packs == nil {
-		return nil
-	}
-	missing := c.loadSaved()
-	var adding sync.Mutex
+// load reads the next few tables.
+func (c *Catalog) load(ctx context.Context, tables int) error {
+	tables = min(tables, len(c.unread))
+	read := map[*holding]bool{}
 	// This has a limiter of its own, since its caller may be holding the vault's.
-	err := inflight.Each(ctx, inflight.NewLimiter(), slices.Collect(maps.Keys(missing)), func(ctx context.Context, _ int, id manifest.PackID) error {
-		t, err := c.ReadTable(ctx, id, missing[id])
-		adding.Lock()
-		defer adding.Unlock()
+	err := c.eachTable(ctx, inflight.NewLimiter(), c.unread[:tables], c.readTable, func(h *holding, t Table, err error) error {
 		if errors.Is(err, objectio.ErrMissing) {
-			delete(c.packs, id)
-			return nil
+			delete(c.packs, h.id)
+		} else if err != nil {
+			return err
 		}
 		for _, row := range t.Rows {
 			for ref := range row.Refs() {
 				c.add(ref)
 			}
 		}
-		return err
+		read[h] = true
+		return nil
 	})
-	if err != nil {
-		c.changed = false
-		c.close()
-	}
+	c.unread = slices.DeleteFunc(c.unread, func(h *holding) bool { return read[h] })
 	return err
 }
 
-// loadSaved starts from the saved catalog if it is sound, and returns the packs that it lacks.
-func (c *Catalog) loadSaved() map[manifest.PackID]int64 {
+// loadSaved starts, once, from the saved catalog if it is sound.
+func (c *Catalog) loadSaved() {
+	if c.records != nil {
+		return
+	}
 	c.records = spill.NewTable(recordSize, c.cache.TempDir())
-	missing := maps.Clone(c.packs)
 	file := c.cache.Open(c.file)
 	if file == nil {
-		return missing
+		return
 	}
 	note, err := c.records.Load(file, c.cache.Key())
 	if err != nil {
-		return missing
+		return
 	}
+	known := map[manifest.PackID]bool{}
 	for covered := range slices.Chunk(note, coverageSize) {
 		id := manifest.PackID(covered)
-		size, exists := missing[id]
+		size, exists := c.packs[id]
 		if exists && size != int64(binary.LittleEndian.Uint64(covered[len(id):])) {
 			// The pack is not what it was, and its records cannot be picked out.
 			c.records.Close()
-			return maps.Clone(c.packs)
+			return
 		}
-		delete(missing, id)
-		c.changed = c.changed || !exists
+		known[id], c.changed = true, c.changed || !exists
 	}
-	return missing
+	c.unread = slices.DeleteFunc(c.unread, func(h *holding) bool { return known[h.id] })
 }
 
 func (c *Catalog) add(ref manifest.Ref) {

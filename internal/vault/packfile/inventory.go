@@ -3,41 +3,85 @@ package packfile
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
-	"maps"
+	"math"
 	"slices"
-	"sync"
+	"time"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
-	"github.com/quire-backup/quire/internal/transfer/inflight"
+	"github.com/quire-backup/quire/internal/base/spill"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
-// Inventory is every pack's table, read from the vault itself and held in memory.
-// It serves the jobs that judge the whole vault, which must not rest on a cache.
-type Inventory struct {
+// inventory is every pack's table, read from the vault itself, beside the references that need
+// them. It serves the jobs that judge the whole vault, which must not rest on a cache.
+// Pieces are in a scratch file, and are judged by going through all of it.
+type inventory struct {
 	*Store
-	packs map[manifest.PackID]*holding
-	// copies has, for each piece, a chain of the rows that hold it.
-	copies map[manifest.ID]int32
-	chain  []link
+	survey Survey
+	// packs has those that were listed or referred to, in the order that numbers them.
+	packs   []*holding
+	numbers map[manifest.PackID]uint32
+	// pieces counts the copies, which are numbered pack by pack.
+	pieces  uint32
+	records *spill.Groups
+	// recent has the references that were noted last, since most are met again and again.
+	recent *[1 << 16]manifest.ID
+	// stale is set when something has changed since the last judgement.
+	stale bool
 }
 
 type holding struct {
-	backend.Object
-	Table
-	id manifest.PackID
-	// bad has the blocks that are known to be damaged.
-	bad map[manifest.Place]error
+	id       manifest.PackID
+	size     int64
+	modified time.Time
+	// first is the number of its first piece.
+	first, count uint32
+	present      bool
+	// written is set if Rewrite made it.
+	written bool
+	*harm
 }
 
+// harm is what is wrong with a pack.
+type harm struct {
+	// fault is why its table could not be used, and bad has the blocks that are known to be damaged.
+	fault error
+	bad   map[manifest.Place]error
+}
+
+// A record is a piece's id and six numbers: those of a link, or for a need isNeed and its own.
+const (
+	inventoryRecord = spill.KeySize + 24
+	isNeed          = math.MaxUint32
+)
+
+// link is one copy of a piece.
 type link struct {
-	pack       *holding
-	row, next  int32
-	storedSize uint32
+	pack *holding
+	// number is its own, and row that of the first piece in its block.
+	number, row    uint32
+	offset, length uint32
+	storedSize     uint32
+}
+
+// need is a reference to a piece.
+type need struct {
+	// expected is where the index says that it is.
+	expected *holding
+	// order counts the references before it.
+	order uint32
+}
+
+// piece is all that is known of one id.
+type piece struct {
+	id     manifest.ID
+	needs  []need
+	copies []link
 }
 
 // Survey says how closely an inventory looks.
@@ -53,133 +97,203 @@ type Survey struct {
 
 var errKnownDamage = fmt.Errorf("%w: an earlier check found its block damaged", crypt.ErrDamaged)
 
-// NewInventory lists the packs and reads their tables.
-func (s *Store) NewInventory(ctx context.Context, survey Survey) (*Inventory, error) {
-	inv := &Inventory{Store: s, packs: map[manifest.PackID]*holding{}}
-	return inv, inv.Refresh(ctx, survey)
+// newInventory lists the packs and reads their tables. It lasts until the catalog is closed.
+func (c *Catalog) newInventory(ctx context.Context, survey Survey) (*inventory, error) {
+	inv := &inventory{
+		Store: c.Store, survey: survey, numbers: map[manifest.PackID]uint32{},
+		records: spill.NewGroups(inventoryRecord, c.cache.TempDir), recent: new([1 << 16]manifest.ID), stale: true,
+	}
+	c.mu.Lock()
+	c.scratch = append(c.scratch, inv.records)
+	c.mu.Unlock()
+	return inv, inv.refresh(ctx)
 }
 
-// Refresh lists the packs again, and reads the tables of new ones.
-func (inv *Inventory) Refresh(ctx context.Context, survey Survey) error {
-	objects, err := inv.List(ctx)
-	if err != nil {
-		return err
-	}
+// refresh lists the packs again, and reads the tables of new ones.
+func (inv *inventory) refresh(ctx context.Context) error {
 	var fresh []*holding
-	before := len(inv.packs)
-	maps.DeleteFunc(inv.packs, func(id manifest.PackID, h *holding) bool { return objects[id].Size != h.Size || objects[id].Name == "" })
-	for id, object := range objects {
-		if inv.packs[id] == nil {
-			fresh = append(fresh, &holding{Object: object, id: id})
+	listed := make([]bool, len(inv.packs))
+	for object, err := range inv.Backend.List(ctx, inv.Prefix) {
+		if err != nil {
+			return err
+		}
+		id, ok := inv.Parse(object.Name)
+		if n, known := inv.numbers[id]; ok && known && inv.packs[n].present && inv.packs[n].size == object.Size {
+			listed[n] = true
+		} else if ok {
+			fresh = append(fresh, &holding{id: id, size: object.Size, modified: object.Modified, present: true, written: known && inv.packs[n].written})
+		}
+	}
+	for n, h := range inv.packs {
+		if h.present && !listed[n] {
+			h.present, inv.stale = false, true
 		}
 	}
 	slices.SortFunc(fresh, byID)
-	var adding sync.Mutex
-	err = inflight.Each(ctx, inv.Limiter, fresh, func(ctx context.Context, _ int, h *holding) error {
-		if err := inv.read(ctx, h, survey); errors.Is(err, objectio.ErrMissing) {
-			return nil
-		} else if err != nil {
-			return fmt.Errorf("reading %s: %w", h.Name, err)
-		}
-		adding.Lock()
-		defer adding.Unlock()
-		inv.packs[h.id] = h
-		return nil
-	})
-	if len(fresh) > 0 || len(inv.packs) != before {
-		inv.link()
-	}
-	return err
+	fresh = slices.CompactFunc(fresh, func(a, b *holding) bool { return a.id == b.id })
+	return inv.eachTable(ctx, inv.Limiter, fresh, inv.read, inv.add)
 }
 
 func byID(a, b *holding) int { return bytes.Compare(a.id[:], b.id[:]) }
 
-func (inv *Inventory) sorted() []*holding { return slices.SortedFunc(maps.Values(inv.packs), byID) }
+// present returns the packs that are there, by id.
+func (inv *inventory) present() []*holding {
+	packs := slices.DeleteFunc(slices.Clone(inv.packs), func(h *holding) bool { return !h.present })
+	slices.SortFunc(packs, byID)
+	return packs
+}
 
-func (inv *Inventory) read(ctx context.Context, h *holding, survey Survey) (err error) {
-	if survey.Examine != nil && survey.Examine(h.Name) {
-		h.Table, h.bad, err = inv.Examine(ctx, h.id, h.Size)
-		if survey.Read != nil {
-			survey.Read(h.Size)
-		}
-		return err
+// named returns a pack that is there, or nil.
+func (inv *inventory) named(name string) *holding {
+	id, ok := inv.Parse(name)
+	if n, known := inv.numbers[id]; ok && known && inv.packs[n].present {
+		return inv.packs[n]
 	}
-	h.Table, err = inv.ReadTable(ctx, h.id, h.Size)
-	for _, row := range h.Rows {
-		if h.Fault == nil && survey.Damaged[row.Place] {
+	return nil
+}
+
+func (inv *inventory) object(h *holding) backend.Object {
+	return backend.Object{Name: inv.Name(h.id), Size: h.size, Modified: h.modified}
+}
+
+func (inv *inventory) read(ctx context.Context, h *holding, large func()) (t Table, err error) {
+	if name := inv.Name(h.id); inv.survey.Examine != nil && inv.survey.Examine(name) {
+		large()
+		var bad map[manifest.Place]error
+		if t, bad, err = inv.Examine(ctx, h.id, h.size); t.Fault != nil || len(bad) > 0 {
+			h.harm = &harm{t.Fault, bad}
+		}
+		if inv.survey.Read != nil {
+			inv.survey.Read(h.size)
+		}
+		return t, err
+	}
+	if t, err = inv.readTable(ctx, h, large); t.Fault != nil {
+		h.harm = &harm{fault: t.Fault}
+	}
+	for _, row := range t.Rows {
+		if t.Fault == nil && inv.survey.Damaged[row.Place] {
 			h.condemnBlock(row.Place, errKnownDamage)
 		}
 	}
-	return err
+	return t, err
+}
+
+func (inv *inventory) add(h *holding, t Table, err error) error {
+	if errors.Is(err, objectio.ErrMissing) {
+		return nil
+	} else if err != nil {
+		return fmt.Errorf("reading %s: %w", inv.Name(h.id), err)
+	}
+	number := inv.enter(h)
+	h.first, inv.stale = inv.pieces, true
+	for _, row := range t.Rows {
+		if len(row.Pieces) >= int(math.MaxUint32-inv.pieces) {
+			return errors.New("the vault has more than four billion pieces")
+		}
+		first := inv.pieces
+		for id, share := range row.Shares() {
+			inv.record(id, number, inv.pieces, first, row.Place.Offset, row.Place.Length, share)
+			inv.pieces++
+		}
+	}
+	h.count = inv.pieces - h.first
+	return nil
+}
+
+func (inv *inventory) enter(h *holding) uint32 {
+	inv.numbers[h.id], inv.packs = uint32(len(inv.packs)), append(inv.packs, h)
+	return inv.numbers[h.id]
+}
+
+// numberOf enters a pack that is not known as one that is not there.
+func (inv *inventory) numberOf(id manifest.PackID) uint32 {
+	if n, known := inv.numbers[id]; known {
+		return n
+	}
+	return inv.enter(&holding{id: id})
+}
+
+func (inv *inventory) record(id manifest.ID, numbers ...uint32) {
+	var record [inventoryRecord]byte
+	copy(record[:], id[:])
+	for i, n := range numbers {
+		binary.LittleEndian.PutUint32(record[len(id)+4*i:], n)
+	}
+	inv.records.Add(record[:])
+}
+
+// note adds a reference, unless the same has just been added.
+func (inv *inventory) note(ref manifest.Ref, order uint32) {
+	key := ref.ID
+	for i, b := range ref.Place.Pack {
+		key[i] ^= b
+	}
+	if slot := &inv.recent[binary.LittleEndian.Uint16(key[:])]; *slot != key || key == (manifest.ID{}) {
+		*slot, inv.stale = key, true
+		inv.record(ref.ID, isNeed, inv.numberOf(ref.Place.Pack), order)
+	}
+}
+
+// each shows visit every piece that is needed, with its copies in the packs that are there.
+func (inv *inventory) each(visit func(p *piece)) error {
+	var p piece
+	for group, err := range inv.records.All() {
+		if err != nil {
+			return err
+		}
+		p = piece{manifest.ID(group[0]), p.needs[:0], p.copies[:0]}
+		for _, record := range group {
+			field := func(i int) uint32 { return binary.LittleEndian.Uint32(record[spill.KeySize+4*i:]) }
+			if field(0) == isNeed {
+				p.needs = append(p.needs, need{inv.packs[field(1)], field(2)})
+			} else if h := inv.packs[field(0)]; h.present {
+				p.copies = append(p.copies, link{h, field(1), field(2), field(3), field(4), field(5)})
+			}
+		}
+		if len(p.needs) > 0 {
+			visit(&p)
+		}
+	}
+	return nil
 }
 
 func (h *holding) condemnBlock(place manifest.Place, why error) {
+	if h.harm == nil {
+		h.harm = new(harm)
+	}
 	if h.bad == nil {
 		h.bad = map[manifest.Place]error{}
 	}
 	h.bad[place] = why
 }
 
-func (h *holding) damaged() bool { return h.Fault != nil || len(h.bad) > 0 }
+func (h *holding) damaged() bool { return h.harm != nil }
 
-func (inv *Inventory) link() {
-	inv.copies, inv.chain = make(map[manifest.ID]int32, len(inv.copies)), append(inv.chain[:0], link{})
-	for _, h := range inv.sorted() {
-		for i, row := range h.Rows {
-			plainSize := int64(1)
-			for _, piece := range row.Pieces {
-				plainSize += int64(piece.Size)
-			}
-			for _, piece := range row.Pieces {
-				// A piece costs its share of the block, and its row in the table.
-				share := int64(row.Place.Length)*int64(piece.Size)/plainSize + int64(len(piece.ID)) + 2
-				inv.chain = append(inv.chain, link{h, int32(i), inv.copies[piece.ID], uint32(share)})
-				inv.copies[piece.ID] = int32(len(inv.chain) - 1)
-			}
-		}
-	}
+func (l link) place() manifest.Place {
+	return manifest.Place{Pack: l.pack.id, Offset: l.offset, Length: l.length}
 }
 
-func (l link) place() manifest.Place { return l.pack.Rows[l.row].Place }
+func (l link) damage() error {
+	if !l.pack.damaged() {
+		return nil
+	}
+	return l.pack.bad[l.place()]
+}
 
-// best returns the sound copy of a piece that rank scores highest; 0 refuses a copy.
-func (inv *Inventory) best(id manifest.ID, rank func(*holding) int) (best link, ok bool) {
+// best returns the sound copy that rank scores highest; 0 refuses a copy.
+// Of equals it takes the same one on every machine.
+func (p *piece) best(rank func(*holding) int) (best link, ok bool) {
 	highest := 0
-	for i := inv.copies[id]; i != 0; i = inv.chain[i].next {
-		if l := inv.chain[i]; l.pack.bad[l.place()] == nil && rank(l.pack) > highest {
-			best, highest = l, rank(l.pack)
+	for _, l := range p.copies {
+		if score := rank(l.pack); l.damage() == nil && (score > highest || score == highest && score > 0 && byID(l.pack, best.pack) > 0) {
+			best, highest = l, score
 		}
 	}
 	return best, highest > 0
 }
 
-func anyPack(*holding) int { return 1 }
-
-// Fault returns nil if the vault holds a copy of the piece that is not known to be damaged.
-func (inv *Inventory) Fault(ref manifest.Ref) error {
-	if _, ok := inv.best(ref.ID, anyPack); ok {
-		return nil
-	}
-	if i := inv.copies[ref.ID]; i != 0 {
-		l := inv.chain[i]
-		return fmt.Errorf("%s: %w", l.pack.Name, l.pack.bad[l.place()])
-	}
-	if h := inv.packs[ref.Place.Pack]; h != nil && h.Fault != nil {
-		return fmt.Errorf("%s: %w", h.Name, h.Fault)
-	}
-	return fmt.Errorf("%s: %w", inv.Name(ref.Place.Pack), objectio.ErrMissing)
-}
-
-// StoredSize is what a piece takes in the vault.
-func (inv *Inventory) StoredSize(id manifest.ID) int64 {
-	l, _ := inv.best(id, anyPack)
-	return int64(l.storedSize)
-}
-
-// Totals returns the number of packs and their size.
-func (inv *Inventory) Totals() (packs, size int64) {
-	for _, h := range inv.packs {
-		size += h.Size
-	}
-	return int64(len(inv.packs)), size
+// lacking reports whether every copy is known to be damaged.
+func (p *piece) lacking() bool {
+	return !slices.ContainsFunc(p.copies, func(l link) bool { return l.damage() == nil })
 }

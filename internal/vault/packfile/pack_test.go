@@ -217,7 +217,9 @@ func TestASavedCatalogSavesRequestsAndNeverMisleads(t *testing.T) {
 // prune runs a collector as a prune with nothing beside it does, and returns what it removed.
 func (f *fixture) prune(t *testing.T, policy Policy, used ...manifest.Ref) (removed map[string]bool) {
 	ctx := t.Context()
-	c := check.Must(f.NewCollector(ctx, nil))
+	catalog := f.NewCatalog(f.cache, "catalog")
+	defer catalog.Close()
+	c := check.Must(catalog.NewCollector(ctx, nil))
 	for _, ref := range used {
 		c.Mark(ref)
 	}
@@ -283,14 +285,14 @@ func TestCheckerNamesDamagedAndMissingPacks(t *testing.T) {
 	spoilt, gone := f.write(100, 1, 1), f.write(100, 1)[0]
 	f.spoil(spoilt[0])
 	check.OK(f.Backend.Delete(t.Context(), f.name(gone)))
-	c := check.Must(f.NewChecker(t.Context(), Survey{Examine: func(string) bool { return true }}))
+	c := check.Must(f.NewCatalog(f.cache, "catalog").NewChecker(t.Context(), Survey{Examine: func(string) bool { return true }}))
 	for ref, damaged := range map[manifest.Ref]bool{spoilt[0]: true, spoilt[1]: false, gone: true} {
 		if c.Check(ref); errors.Is(c.Fault(ref), crypt.ErrDamaged) != damaged {
 			t.Errorf("%v: got %v", ref.Place, c.Fault(ref))
 		}
 	}
 	blocks := map[manifest.Place]bool{}
-	if objects := c.Findings(blocks); len(objects) != 2 || objects[f.name(gone)] == nil || len(blocks) != 1 || !blocks[spoilt[0].Place] {
+	if objects := check.Must(c.Findings(blocks)); len(objects) != 2 || objects[f.name(gone)] == nil || len(blocks) != 1 || !blocks[spoilt[0].Place] {
 		t.Errorf("got %v and %v", objects, blocks)
 	}
 }

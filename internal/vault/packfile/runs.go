@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"io"
 	"slices"
 
 	"github.com/quire-backup/quire/internal/base/bufpool"
@@ -11,17 +12,22 @@ import (
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
-// Run is blocks that lie end to end in one pack, and so take one request.
+// NearBytes is the gap between two blocks that is cheaper to read through than to spend a
+// request on: at 10 MB/s it takes 26 ms.
+const NearBytes = 256 << 10
+
+// Run is blocks that lie near each other in one pack, and so take one request.
 type Run []manifest.Place
 
-// Runs sorts distinct places and joins neighbours.
-func Runs(places []manifest.Place) (runs []Run) {
+// Runs sorts distinct places and joins those with at most gap bytes between them.
+func Runs(places []manifest.Place, gap uint32) (runs []Run) {
 	slices.SortFunc(places, func(a, b manifest.Place) int {
 		return cmp.Or(bytes.Compare(a.Pack[:], b.Pack[:]), cmp.Compare(a.Offset, b.Offset))
 	})
 	start := 0
 	for i, p := range places {
-		if i+1 == len(places) || places[i+1].Pack != p.Pack || places[i+1].Offset != p.Offset+p.Length {
+		// Places that overlap, which no sound index has, make a difference that wraps round.
+		if i+1 == len(places) || places[i+1].Pack != p.Pack || places[i+1].Offset-(p.Offset+p.Length) > gap {
 			runs, start = append(runs, places[start:i+1]), i+1
 		}
 	}
@@ -41,9 +47,16 @@ func (s *Store) ReadRun(ctx context.Context, run Run, got func(place manifest.Pl
 	if err == nil {
 		defer objectio.Close(body)
 	}
-	for _, place := range run {
+	at := run[0].Offset
+	for i, place := range run {
 		var raw []byte
-		if err == nil {
+		if err == nil && place.Offset > at {
+			if _, gapErr := io.CopyN(io.Discard, body, int64(place.Offset-at)); gapErr != nil {
+				s.ReadRun(ctx, run[i:], got) // A bad sector that nothing needs must cost nothing.
+				return
+			}
+		}
+		if at = place.Offset + place.Length; err == nil {
 			raw = bufpool.Get(int(place.Length))
 			err = objectio.Fill(body, raw)
 		}

@@ -49,6 +49,25 @@ func (r Row) Refs() iter.Seq[manifest.Ref] {
 	}
 }
 
+func (r Row) size() (plain int64) {
+	for _, piece := range r.Pieces {
+		plain += int64(piece.Size)
+	}
+	return plain
+}
+
+// Shares yields each piece with what it takes in the vault: its share of the block, and its row in the table.
+func (r Row) Shares() iter.Seq2[manifest.ID, uint32] {
+	return func(yield func(manifest.ID, uint32) bool) {
+		plain := r.size() + 1
+		for _, piece := range r.Pieces {
+			if !yield(piece.ID, uint32(int64(r.Place.Length)*int64(piece.Size)/plain)+uint32(len(piece.ID))+2) {
+				return
+			}
+		}
+	}
+}
+
 // Table is what a pack holds.
 type Table struct {
 	Rows []Row
@@ -96,13 +115,22 @@ func decodeTable(plain []byte, id manifest.PackID, blocksSize int64) (rows []Row
 // ReadTable returns the table of a pack of the given size. If that is damaged, it
 // salvages the blocks. A pack that is gone is objectio.ErrMissing.
 func (s *Store) ReadTable(ctx context.Context, id manifest.PackID, size int64) (Table, error) {
-	rows, err := s.ownTable(id, size, func(p []byte, offset int64) error {
-		return objectio.Range(ctx, s.Backend, s.Name(id), p, offset)
+	return s.readTable(ctx, &holding{id: id, size: size}, func() {})
+}
+
+// readTable is a tableReader.
+func (s *Store) readTable(ctx context.Context, h *holding, large func()) (Table, error) {
+	rows, err := s.ownTable(h.id, h.size, func(p []byte, offset int64) error {
+		if len(p) > tailGuess {
+			large()
+		}
+		return objectio.Range(ctx, s.Backend, s.Name(h.id), p, offset)
 	})
 	if !objectio.IsDamage(err) {
 		return Table{Rows: rows}, err
 	}
-	table, _, err := s.Examine(ctx, id, size)
+	large()
+	table, _, err := s.Examine(ctx, h.id, h.size)
 	return table, err
 }
 

@@ -103,7 +103,7 @@ func (s *Source) fetch(ctx context.Context, ref manifest.Ref, ahead []manifest.R
 		}
 	}
 	var reads sync.WaitGroup
-	for i, run := range packfile.Runs(slices.Collect(maps.Keys(wanted))) {
+	for i, run := range packfile.Runs(slices.Collect(maps.Keys(wanted)), packfile.NearBytes) {
 		if i >= aheadRequests && !slices.ContainsFunc(run, func(p manifest.Place) bool { return wanted[p] == ref.ID }) {
 			continue
 		}

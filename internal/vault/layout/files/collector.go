@@ -23,11 +23,21 @@ func (l *Layout) NewCollector(context.Context) (layout.Collector, error) {
 	return &collector{l, ledger.Keys{}}, nil
 }
 
-func (c *collector) Mark(_ context.Context, folder string, e *manifest.Entry, unit func(manifest.ID, int64)) error {
+// Units implements layout.Layout.
+func (l *Layout) Units(_ context.Context, _ string, e *manifest.Entry, unit func(manifest.ID, int64)) error {
+	o := l.Health.Replaced.Resolve(e.Content.Object)
+	unit(o.Salt, o.Size)
+	return nil
+}
+
+// Sizes has nothing to add to Units.
+func (l *Layout) Sizes(context.Context, func(manifest.ID, int64)) error { return nil }
+
+// Favour has nothing to do: no object moves.
+func (c *collector) Favour() {}
+
+func (c *collector) Mark(_ context.Context, folder string, e *manifest.Entry) error {
 	o := c.locate(folder, e)
-	if unit != nil {
-		unit(o.Salt, o.Size)
-	}
 	c.used[ledger.KeyOf(o.name)] = true
 	// A copy of the vault gets the record of a repair too, and its own original may be sound.
 	if o.Salt != e.Content.Object.Salt {

@@ -56,8 +56,8 @@ func (v verifier) Visit(ctx context.Context, _ string, e *manifest.Entry) error 
 
 func (v verifier) Finish(_ context.Context, damage ledger.Damage) (f layout.Findings, err error) {
 	f.Objects, f.Bytes = v.Totals()
-	f.Damaged = v.Findings(damage.Blocks)
-	return f, nil
+	f.Damaged, err = v.Findings(damage.Blocks)
+	return f, err
 }
 
 func (v verifier) Fault(ctx context.Context, _ string, e *manifest.Entry) error {
@@ -75,11 +75,22 @@ func (l *Layout) NewCollector(ctx context.Context) (layout.Collector, error) {
 	return collector{c, l}, err
 }
 
-func (c collector) Mark(ctx context.Context, _ string, e *manifest.Entry, unit func(manifest.ID, int64)) error {
+func (c collector) Mark(ctx context.Context, _ string, e *manifest.Entry) error {
 	return c.layout.eachPiece(ctx, e, func(ref manifest.Ref) error {
-		if c.Collector.Mark(ref); unit != nil {
-			unit(ref.ID, c.StoredSize(ref.ID))
-		}
+		c.Collector.Mark(ref)
 		return nil
 	})
+}
+
+// Units implements layout.Layout. What a piece takes is known only to its pack's table.
+func (l *Layout) Units(ctx context.Context, _ string, e *manifest.Entry, unit func(manifest.ID, int64)) error {
+	return l.eachPiece(ctx, e, func(ref manifest.Ref) error {
+		unit(ref.ID, 0)
+		return nil
+	})
+}
+
+// Sizes implements layout.Layout.
+func (l *Layout) Sizes(ctx context.Context, unit func(manifest.ID, int64)) error {
+	return l.catalog.Shares(ctx, unit)
 }

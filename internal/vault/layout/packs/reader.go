@@ -157,7 +157,7 @@ func (f *fetched) dispatch(w *pieceWindow) error {
 			places, keep[place] = append(places, place), s
 		}
 	}
-	for _, run := range packfile.Runs(places) {
+	for _, run := range packfile.Runs(places, packfile.NearBytes) {
 		go f.fetchRun(run, w, keep)
 	}
 	f.windows <- w // Close drains the channel.

@@ -1,0 +1,143 @@
+package packfile
+
+import (
+	"cmp"
+	"context"
+	"math/bits"
+	"slices"
+
+	"github.com/quire-backup/quire/backend"
+)
+
+const (
+	// A pack is small under a quarter of the usual size. Few of those are let be, or many
+	// where they might not be deleted.
+	fewSmallPacks, manySmallPacks = 4, 64
+	// A pack is scattered if the newest revisions use this many stretches of it.
+	manyStretches = 8
+	// TidyBytes is the most that a prune reads, of each kind of pack, to merge small ones and to gather scattered ones.
+	TidyBytes = 128 << 20
+)
+
+// Waste is an object that a prune should remove.
+type Waste struct {
+	backend.Object
+	// Keep is about how many of its bytes are in use and must be copied out first,
+	// and Download is what that reads.
+	Keep, Download int64
+	// Optional is set if it goes only so that reading takes fewer requests.
+	Optional bool
+}
+
+// Policy says what a prune may do.
+type Policy struct {
+	// Spare is true of an object that a running backup may have written.
+	Spare func(backend.Object) bool
+	// Condemned is true of an object that some prune has condemned.
+	Condemned func(name string) bool
+	// MaxWaste is the share of unused bytes that may stay in packs.
+	MaxWaste float64
+	// Tidy says that packs can be expected to go once they have been rewritten.
+	Tidy bool
+}
+
+// usage is what is to stay of a pack.
+type usage struct {
+	*holding
+	keep, download int64
+	pieces         uint32
+	// newest has a bit for each 64th of the pack that the newest revisions need.
+	newest uint64
+}
+
+func (u *usage) stretches() int { return bits.OnesCount64(u.newest &^ (u.newest << 1)) }
+
+func (c *Collector) usages() ([]*usage, error) {
+	packs := c.present()
+	all, byPack, rows := make([]*usage, len(packs)), make(map[*holding]*usage, len(packs)), make([]uint64, c.pieces/64+1)
+	for i, h := range packs {
+		all[i] = &usage{holding: h}
+		byPack[h] = all[i]
+	}
+	return all, c.keepers(func(l link, r rank) {
+		u := byPack[l.pack]
+		u.keep, u.pieces = u.keep+int64(l.storedSize), u.pieces+1
+		if word, bit := &rows[l.row/64], uint64(1)<<(l.row%64); *word&bit == 0 {
+			*word, u.download = *word|bit, u.download+int64(l.length)
+		}
+		if r != older {
+			from, to := int64(l.offset)*64/u.size, int64(l.offset+l.length-1)*64/u.size
+			u.newest |= uint64(2)<<to - uint64(1)<<from
+		}
+	})
+}
+
+// Plan returns the packs to remove: those that hold nothing in use, those that are condemned
+// or damaged, then the emptiest, until the waste is within the policy, and then the untidy.
+func (c *Collector) Plan(_ context.Context, policy Policy) (plan []Waste, _ error) {
+	c.policy = policy
+	all, err := c.usages()
+	if err != nil {
+		return nil, err
+	}
+	var partial, staying []*usage
+	var total, unused int64
+	doom := func(u *usage, optional bool) {
+		plan = append(plan, Waste{c.object(u.holding), u.keep, u.download, optional})
+	}
+	for _, u := range all {
+		object := c.object(u.holding)
+		condemned := policy.Condemned(object.Name)
+		switch {
+		case u.damaged() && c.lacking, policy.Spare(object) && !condemned:
+			// What is left of a damaged pack stays for as long as anything is lost.
+		case u.keep == 0 || condemned || u.damaged():
+			doom(u, false)
+			total += u.keep
+		case u.pieces < u.count:
+			partial, total, unused = append(partial, u), total+u.size, unused+u.size-u.keep
+		default:
+			staying, total = append(staying, u), total+u.size
+		}
+	}
+	slices.SortStableFunc(partial, func(a, b *usage) int { return cmp.Compare(a.keep*b.size, b.keep*a.size) })
+	for ; len(partial) > 0 && float64(unused) > policy.MaxWaste*float64(total); partial = partial[1:] {
+		u := partial[0]
+		doom(u, false)
+		total, unused = total-(u.size-u.keep), unused-(u.size-u.keep)
+	}
+	for _, u := range c.untidy(append(staying, partial...), slices.ContainsFunc(plan, func(w Waste) bool { return w.Keep > 0 })) {
+		doom(u, true)
+	}
+	return plan, nil
+}
+
+func (c *Collector) isSmall(h *holding) bool { return h.size < int64(c.Size/4) }
+
+// untidy returns the packs that are worth rewriting for the requests that it saves, as far as TidyBytes goes.
+func (c *Collector) untidy(staying []*usage, rewriting bool) (chosen []*usage) {
+	var small []*usage
+	for _, u := range staying {
+		if c.isSmall(u.holding) {
+			small = append(small, u)
+		} else if c.policy.Tidy && u.stretches() >= manyStretches {
+			chosen = append(chosen, u)
+		}
+	}
+	count := len(small)
+	if rewriting || len(chosen) > 0 {
+		count++ // That leaves a small one too.
+	}
+	if count > manySmallPacks || c.policy.Tidy && count > fewSmallPacks {
+		chosen = append(chosen, small...)
+	}
+	saved := func(u *usage) int64 { return int64(max(u.stretches(), 1)) }
+	slices.SortStableFunc(chosen, func(a, b *usage) int { return cmp.Compare(a.download*saved(b), b.download*saved(a)) })
+	left := int64(TidyBytes)
+	for i, u := range chosen {
+		if left -= u.download; left < 0 {
+			return chosen[:i]
+		}
+	}
+	return chosen
+}

@@ -1,0 +1,63 @@
+package packfile
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/quire-backup/quire/internal/transfer/inflight"
+	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+)
+
+// largeTablesAtOnce bounds the memory for tables that take more than one request.
+const largeTablesAtOnce = 3
+
+// tableReader calls large before it reads more than the end of a pack.
+type tableReader func(ctx context.Context, h *holding, large func()) (Table, error)
+
+// eachTable reads many tables at once, and gives them to got one at a time.
+func (s *Store) eachTable(ctx context.Context, l *inflight.Limiter, packs []*holding, read tableReader, got func(*holding, Table, error) error) error {
+	var giving sync.Mutex
+	turns := make(chan struct{}, largeTablesAtOnce)
+	return inflight.Each(ctx, l, packs, func(ctx context.Context, _ int, h *holding) error {
+		large := false
+		t, err := read(ctx, h, func() {
+			if !large {
+				turns <- struct{}{}
+			}
+			large = true
+		})
+		if large {
+			defer func() { <-turns }()
+		}
+		giving.Lock()
+		defer giving.Unlock()
+		return got(h, t, err)
+	})
+}
+
+// Shares shows each what every piece in the packs takes there.
+func (s *Store) Shares(ctx context.Context, each func(id manifest.ID, storedSize int64)) error {
+	var packs []*holding
+	for object, err := range s.Backend.List(ctx, s.Prefix) {
+		if err != nil {
+			return err
+		}
+		if id, ok := s.Parse(object.Name); ok {
+			packs = append(packs, &holding{id: id, size: object.Size})
+		}
+	}
+	return s.eachTable(ctx, s.Limiter, packs, s.readTable, func(h *holding, t Table, err error) error {
+		if err != nil && !errors.Is(err, objectio.ErrMissing) {
+			return fmt.Errorf("reading %s: %w", s.Name(h.id), err)
+		}
+		for _, row := range t.Rows {
+			for id, share := range row.Shares() {
+				each(id, int64(share))
+			}
+		}
+		return nil
+	})
+}
