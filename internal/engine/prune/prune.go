@@ -14,6 +14,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/engine/tamper"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/packfile"
@@ -150,13 +151,18 @@ func (p *round) makePlan(ctx context.Context) (err error) {
 	p.plan, err = p.marks.plan(ctx, packfile.Policy{
 		Spare:     func(o backend.Object) bool { return ledger.MayBeTheirs(running, o) },
 		Condemned: func(name string) bool { return p.condemned.Has(name) },
-		Tidy:      p.mayTidy(),
+		Tidy:      p.mayTidy(ctx),
 	})
 	return err
 }
 
-// mayTidy is false if anything shows that deletions wait or are refused. Merging packs would then only add copies.
-func (p *round) mayTidy() bool {
+// mayTidy is false if anything shows that objects may be locked, or that deletions wait or are refused. Merging packs would then only add copies.
+func (p *round) mayTidy(ctx context.Context) bool {
+	if locker, ok := backend.As[bucket.Locker](p.Store); ok {
+		if _, err := locker.LocksForCompliance(ctx); err == nil {
+			return false
+		}
+	}
 	return len(p.earlier) == 0 &&
 		!slices.ContainsFunc(p.State.Rows, func(r *ledger.Row) bool { return r.Stored && r.Forgotten }) &&
 		!slices.ContainsFunc(slices.Collect(maps.Values(p.State.Leases)), func(l *ledger.LeaseInfo) bool { return l.Ended })

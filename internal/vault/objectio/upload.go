@@ -16,7 +16,9 @@ import (
 
 const (
 	bytesInFlight = 50 << 20
-	abortTimeout  = 15 * time.Second
+	// wideBytes is what a far store gets on top: twelve parts in all.
+	wideBytes    = 50 << 20
+	abortTimeout = 15 * time.Second
 )
 
 // Uploader is safe for concurrent use. After one upload has failed, it starts no more.
@@ -27,12 +29,13 @@ type Uploader struct {
 	limiter *inflight.Limiter
 	budget  *inflight.Budget
 	running sync.WaitGroup
+	gauge   inflight.Gauge
 }
 
 // NewUploader returns an uploader whose work ends with ctx.
 func NewUploader(ctx context.Context, b backend.Backend, limiter *inflight.Limiter) *Uploader {
 	ctx, fail := context.WithCancelCause(ctx)
-	return &Uploader{ctx: ctx, fail: fail, backend: b, limiter: limiter, budget: inflight.NewBudget(bytesInFlight)}
+	return &Uploader{ctx: ctx, fail: fail, backend: b, limiter: limiter, budget: inflight.NewBudget(bytesInFlight).WithReserve(wideBytes)}
 }
 
 // Wait returns the first failure once nothing is in flight. Every object must be finished or aborted.
@@ -139,10 +142,15 @@ func (o *Upload) send(group *inflight.Group) error {
 	o.running.Add(1)
 	group.Go(func() (err error) {
 		defer o.running.Done()
+		began := time.Now()
 		if o.parts != nil {
 			err = o.parts.Put(o.ctx, n, data)
 		} else {
 			err = o.backend.Put(o.ctx, o.name, data, o.opt)
+		}
+		if err == nil && !IsNear(o.backend) {
+			o.gauge.Note(len(data), time.Since(began))
+			o.budget.Widen(o.gauge.Wide())
 		}
 		if (err != nil || o.parts == nil) && o.excuse(err) {
 			err = nil

@@ -56,6 +56,16 @@ func (c *Catalog) Listed() bool {
 	return c.packs != nil
 }
 
+// Around returns what to fetch for a block that is wanted with many others: all of its pack, if that is known to be tiny.
+func (c *Catalog) Around(p manifest.Place) manifest.Place {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if size := c.packs[p.Pack]; size <= NearBytes && int64(p.Offset)+int64(p.Length) < size {
+		return manifest.Place{Pack: p.Pack, Length: uint32(size)}
+	}
+	return p
+}
+
 // Locate returns ref at a place that exists and that avoid, which may be nil, does not
 // refuse. That is where ref points, if it will do.
 func (c *Catalog) Locate(ctx context.Context, ref manifest.Ref, avoid func(manifest.Place) bool) (manifest.Ref, bool, error) {

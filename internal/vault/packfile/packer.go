@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"sync"
+	"time"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
@@ -13,11 +14,14 @@ import (
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/framing"
 	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 const (
 	// packsInMemory is one being filled and two on their way.
 	packsInMemory = 3
+	// A far store gets packs of a quarter of the size, and so many more of them at once.
+	shortPacksInMemory = 14
 	// maxTableSize closes a pack of very many tiny files early, so that its table stays one block.
 	maxTableSize = 2 << 20
 	// sealingRoom is more than sealing adds to a block.
@@ -34,16 +38,19 @@ type Packer struct {
 	ctx     context.Context
 	uploads inflight.Group
 	spare   chan []byte
+	gauge   inflight.Gauge
 
 	mu          sync.Mutex
 	id          manifest.PackID
 	data, table []byte
 	buffers     int
+	// short is set if the open pack is one for a far store.
+	short bool
 }
 
 // NewPacker returns a packer whose uploads end with ctx.
 func (s *Store) NewPacker(ctx context.Context) *Packer {
-	return &Packer{store: s, ctx: ctx, spare: make(chan []byte, packsInMemory)}
+	return &Packer{store: s, ctx: ctx, spare: make(chan []byte, shortPacksInMemory)}
 }
 
 // Add seals plain, whose id is given, as a block of its own.
@@ -63,6 +70,9 @@ func (p *Packer) seal(id crypt.BlockID, plain []byte, pieces []Piece, opt crypt.
 func (p *Packer) AddSealed(raw []byte, pieces []Piece) (manifest.Place, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if p.short && len(p.data) >= p.store.Size/8 && len(p.data)+len(raw)+len(p.table)+2*sealingRoom > cap(p.data) {
+		p.upload()
+	}
 	if len(p.table) == 0 {
 		p.open()
 	}
@@ -72,17 +82,27 @@ func (p *Packer) AddSealed(raw []byte, pieces []Piece) (manifest.Place, error) {
 	place := manifest.Place{Pack: p.id, Offset: uint32(len(p.data)), Length: uint32(len(raw))}
 	p.grow(len(raw))
 	p.data, p.table = append(p.data, raw...), appendRow(p.table, len(raw), pieces)
-	if len(p.data) >= p.store.Size || len(p.table) >= maxTableSize {
+	if len(p.data) >= p.store.Size || p.short && len(p.data) >= p.store.Size/4 || len(p.table) >= maxTableSize {
 		p.upload()
 	}
 	return place, nil
 }
 
 func (p *Packer) open() {
-	if len(p.spare) == 0 && p.buffers < packsInMemory {
+	most := packsInMemory
+	if p.short = p.gauge.Wide(); p.short {
+		most = shortPacksInMemory
+	}
+	for ; p.buffers > most; p.buffers-- {
+		<-p.spare
+	}
+	if len(p.spare) == 0 && p.buffers < most {
 		p.buffers++
 	} else {
 		p.data = <-p.spare
+	}
+	if room := p.store.Size / 3; p.short && cap(p.data) != room {
+		p.data = make([]byte, 0, room)
 	}
 	rand.Read(p.id[:])
 	p.table = append(p.table, newTable(p.id)...)
@@ -96,7 +116,9 @@ func (p *Packer) grow(more int) {
 		return
 	}
 	size := p.store.Size / 8
-	if need > size {
+	if p.short {
+		size = need + p.store.Size/64
+	} else if need > size {
 		size = max(need, p.store.Size+p.store.Size/4) + p.store.Size/64
 	}
 	p.data = append(make([]byte, 0, size), p.data...)
@@ -116,7 +138,12 @@ func (p *Packer) upload() {
 		defer func() { p.spare <- data[:0] }()
 		// Later backups adopt blocks on the word of a pack's table, so a pack that
 		// a power cut has torn must never be visible.
-		return p.store.Backend.Put(p.ctx, name, data, backend.PutOptions{Durable: true, Contents: p.store.Prefix == ContentPrefix})
+		began, contents := time.Now(), p.store.Prefix == ContentPrefix
+		err := p.store.Backend.Put(p.ctx, name, data, backend.PutOptions{Durable: true, Contents: contents})
+		if err == nil && contents && !objectio.IsNear(p.store.Backend) {
+			p.gauge.Note(len(data), time.Since(began))
+		}
+		return err
 	})
 }
 

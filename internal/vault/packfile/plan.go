@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// A pack is small under a quarter of the usual size. Few of those are let be, or many
+	// A pack is small under an eighth of the usual size. Few of those are let be, or many
 	// where they might not be deleted.
 	fewSmallPacks, manySmallPacks = 4, 64
 	// A pack is scattered if the newest revisions use this many stretches of it.
@@ -112,7 +112,7 @@ func (c *Collector) Plan(_ context.Context, policy Policy) (plan []Waste, _ erro
 	return plan, nil
 }
 
-func (c *Collector) isSmall(h *holding) bool { return h.size < int64(c.Size/4) }
+func (c *Collector) isSmall(h *holding) bool { return h.size < int64(c.Size/8) }
 
 // untidy returns the packs that are worth rewriting for the requests that it saves, as far as TidyBytes goes.
 func (c *Collector) untidy(staying []*usage, rewriting bool) (chosen []*usage) {

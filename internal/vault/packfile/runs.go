@@ -34,6 +34,20 @@ func Runs(places []manifest.Place, gap uint32) (runs []Run) {
 	return runs
 }
 
+// Split cuts runs between blocks, into ones of about size bytes.
+func Split(runs []Run, size int) (short []Run) {
+	for _, run := range runs {
+		for len(run) > 0 {
+			n := 1
+			for n < len(run) && run[:n+1].Size() <= size {
+				n++
+			}
+			short, run = append(short, run[:n]), run[n:]
+		}
+	}
+	return short
+}
+
 // Size is the run's length in bytes.
 func (r Run) Size() int {
 	last := r[len(r)-1]

@@ -19,9 +19,10 @@ import (
 
 const (
 	// Objects up to maxPrefetched are fetched ahead, many at once. A larger one is
-	// streamed in one request when its turn comes.
+	// streamed when its turn comes: from a directory in one request, and otherwise by many ranges.
 	maxPrefetched = 8 << 20
-	prefetchBytes = 40 << 20
+	prefetchBytes = 48 << 20
+	streamedBytes = 36 << 20
 )
 
 var errSwapped = fmt.Errorf("%w: the object holds another file, or another version of it", crypt.ErrDamaged)
@@ -30,12 +31,13 @@ type reader struct {
 	*Layout
 	folder  string
 	planner inflight.Queue
-	budget  *inflight.Budget
+	// Streams have a budget of their own, since later files may hold all of the other.
+	budget, streams *inflight.Budget
 }
 
 // NewReader implements layout.Layout.
 func (l *Layout) NewReader(folder string) layout.Reader {
-	return &reader{Layout: l, folder: folder, budget: inflight.NewBudget(prefetchBytes)}
+	return &reader{Layout: l, folder: folder, budget: inflight.NewBudget(prefetchBytes), streams: inflight.NewBudget(streamedBytes)}
 }
 
 func (r *reader) Expect(context.Context, *manifest.Entry) error { return nil }
@@ -135,6 +137,11 @@ func (l *Layout) read(ctx context.Context, o stored, e *manifest.Entry, use func
 	if err != nil {
 		return err
 	}
+	return l.readFrom(body, o, e, use)
+}
+
+// readFrom is read of an object that is open. It closes body.
+func (l *Layout) readFrom(body io.ReadCloser, o stored, e *manifest.Entry, use func(contents io.Reader) ([32]byte, error)) error {
 	defer objectio.Close(body)
 	in := bufferedReaders.Get().(*bufio.Reader)
 	defer bufferedReaders.Put(in)
@@ -164,8 +171,8 @@ func (l *Layout) readWhole(ctx context.Context, o stored, e *manifest.Entry, dat
 	})
 }
 
-func (l *Layout) stream(ctx context.Context, o stored, e *manifest.Entry, w io.Writer) error {
-	return l.read(ctx, o, e, func(contents io.Reader) ([32]byte, error) {
+func (r *reader) stream(ctx context.Context, o stored, e *manifest.Entry, w io.Writer) error {
+	write := func(contents io.Reader) ([32]byte, error) {
 		// One goroutine fetches and decrypts, a second hashes, and this one writes.
 		hash := sha256.New()
 		opened := inflight.ReadAhead(contents)
@@ -174,5 +181,9 @@ func (l *Layout) stream(ctx context.Context, o stored, e *manifest.Entry, w io.W
 		_, err := hashed.WriteTo(w)
 		hashed.Close()
 		return [32]byte(hash.Sum(nil)), err
-	})
+	}
+	if objectio.IsNear(r.Backend) {
+		return r.read(ctx, o, e, write)
+	}
+	return r.readFrom(objectio.OpenWide(ctx, r.Backend, r.Limiter, r.streams, o.name, o.Size), o, e, write)
 }

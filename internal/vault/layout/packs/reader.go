@@ -22,14 +22,14 @@ import (
 const (
 	windowBytes    = 8 << 20
 	windowParts    = 4096
-	prefetchBytes  = 48 << 20
+	prefetchBytes  = 64 << 20
 	windowsWaiting = 8
 )
 
 var errWrongContents = fmt.Errorf("%w: the contents do not match their checksum", crypt.ErrDamaged)
 
-// reader fetches pieces a window at a time: each block of a window once, and blocks
-// that lie end to end in one request.
+// reader fetches pieces a window at a time: each block of a window once, blocks
+// that lie near each other in one request, and a tiny pack whole.
 type reader struct {
 	*Layout
 	planner inflight.Queue
@@ -47,7 +47,7 @@ func (r *reader) Close() { r.shared.close() }
 func (r *reader) Expect(ctx context.Context, e *manifest.Entry) error {
 	err := r.eachPiece(ctx, e, func(ref manifest.Ref) error {
 		ref, _, err := r.catalog.Locate(ctx, ref, nil)
-		r.shared.expect(ref.Place)
+		r.shared.expect(r.catalog.Around(ref.Place))
 		return err
 	})
 	if objectio.IsDamage(err) {
@@ -141,35 +141,55 @@ func (f *fetched) dispatch(w *pieceWindow) error {
 	if err := f.budget.Take(f.ctx, w.cost); err != nil {
 		return err
 	}
-	var places []manifest.Place
-	keep := map[manifest.Place]*sharedBlock{}
+	ranges := map[manifest.Place]*fetchedRange{}
 	for place, b := range w.blocks {
-		switch s, first := f.shared.use(place, b.uses); {
-		case s != nil && !first:
-			go func() {
-				raw, err := f.shared.read(s)
-				if err != nil {
-					raw, err = f.catalog.ReadBlock(f.ctx, place)
-				}
-				f.open(b, raw, err)
-			}()
-		default:
-			places, keep[place] = append(places, place), s
+		around := f.catalog.Around(place)
+		if ranges[around] == nil {
+			ranges[around] = &fetchedRange{place: around}
 		}
+		ranges[around].blocks, ranges[around].uses = append(ranges[around].blocks, place), ranges[around].uses+b.uses
 	}
-	for _, run := range packfile.Runs(places, packfile.NearBytes) {
-		go f.fetchRun(run, w, keep)
+	var places []manifest.Place
+	for place, r := range ranges {
+		var first bool
+		if r.shared, first = f.shared.use(place, r.uses); r.shared == nil || first {
+			places = append(places, place)
+			continue
+		}
+		go func() {
+			raw, err := f.shared.read(r.shared)
+			if err != nil {
+				raw, err = f.catalog.ReadBlock(f.ctx, place)
+			}
+			f.openRange(w, r, raw, err)
+		}()
+	}
+	runs := packfile.Runs(places, packfile.NearBytes)
+	if !objectio.IsNear(f.Backend) {
+		runs = packfile.Split(runs, objectio.RangeBytes+objectio.RangeBytes/2)
+	}
+	for _, run := range runs {
+		go f.fetchRun(run, w, ranges)
 	}
 	f.windows <- w // Close drains the channel.
 	return nil
 }
 
-func (f *fetched) fetchRun(run packfile.Run, w *pieceWindow, keep map[manifest.Place]*sharedBlock) {
+// fetchedRange is a block of a window, or a tiny pack that holds some.
+type fetchedRange struct {
+	place  manifest.Place
+	blocks []manifest.Place
+	uses   int
+	shared *sharedBlock
+}
+
+func (f *fetched) fetchRun(run packfile.Run, w *pieceWindow, ranges map[manifest.Place]*fetchedRange) {
 	got := func(place manifest.Place, raw []byte, err error) {
-		if s := keep[place]; s != nil {
-			f.shared.fill(s, raw, err)
+		r := ranges[place]
+		if r.shared != nil {
+			f.shared.fill(r.shared, raw, err)
 		}
-		go f.open(w.blocks[place], raw, err)
+		go f.openRange(w, r, raw, err)
 	}
 	err := f.Limiter.Do(f.ctx, run.Size(), func() error {
 		f.catalog.ReadRun(f.ctx, run, got)
@@ -177,6 +197,23 @@ func (f *fetched) fetchRun(run packfile.Run, w *pieceWindow, keep map[manifest.P
 	})
 	for i := 0; err != nil && i < len(run); i++ {
 		got(run[i], nil, err)
+	}
+}
+
+func (f *fetched) openRange(w *pieceWindow, r *fetchedRange, raw []byte, failure error) {
+	if r.place == r.blocks[0] {
+		f.open(w.blocks[r.place], raw, failure)
+		return
+	}
+	defer bufpool.Put(raw)
+	for _, place := range r.blocks {
+		part, err := []byte(nil), failure
+		if err == nil {
+			part = append(bufpool.Get(int(place.Length))[:0], raw[place.Offset:][:place.Length]...)
+		} else if objectio.IsDamage(err) { // It may lie elsewhere in the pack.
+			part, err = f.catalog.ReadBlock(f.ctx, place)
+		}
+		f.open(w.blocks[place], part, err)
 	}
 }
 
