@@ -29,8 +29,8 @@ type formerPlace struct {
 // original's, since damage to that one object would then cost two files.
 // It reads nothing until it is first asked, and is safe for concurrent use.
 type moves struct {
-	// Formers is called once.
-	Formers func(context.Context) ([]formerPlace, error)
+	// Formers is called once. What it returns is read by any worker, so it must not end with one.
+	Formers func() ([]formerPlace, error)
 	// Adopts says whether an object may be counted on.
 	Adopts  layout.Auditor
 	TempDir string
@@ -80,11 +80,11 @@ func (m *moves) filterBits(sum [32]byte) (word *uint64, mask uint64) {
 	return &m.filter[binary.LittleEndian.Uint64(sum[:])%uint64(len(m.filter))], mask
 }
 
-func (m *moves) survey(ctx context.Context) (err error) {
+func (m *moves) survey() (err error) {
 	if m.filter != nil {
 		return nil
 	}
-	if m.formers, err = m.Formers(ctx); err != nil {
+	if m.formers, err = m.Formers(); err != nil {
 		return err
 	}
 	count := int64(2)
@@ -101,10 +101,10 @@ func (m *moves) survey(ctx context.Context) (err error) {
 	})
 }
 
-func (m *moves) hasSize(ctx context.Context, size int64) (bool, error) {
+func (m *moves) hasSize(_ context.Context, size int64) (bool, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	err := m.survey(ctx)
+	err := m.survey()
 	return m.sizes[size], err
 }
 
@@ -124,10 +124,10 @@ func (m *moves) setLeft(sum [32]byte, n uint64) {
 }
 
 // take removes and returns a candidate with the given checksum, or nil.
-func (m *moves) take(ctx context.Context, sum [32]byte) (former int, e *manifest.Entry, err error) {
+func (m *moves) take(sum [32]byte) (former int, e *manifest.Entry, err error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if err := m.survey(ctx); err != nil {
+	if err := m.survey(); err != nil {
 		return 0, nil, err
 	}
 	if word, mask := m.filterBits(sum); *word&mask != mask {
@@ -162,7 +162,7 @@ func (m *moves) take(ctx context.Context, sum [32]byte) (former int, e *manifest
 // claim gives item the object of a file with the same contents that is no longer where it was.
 func (m *moves) claim(ctx context.Context, folder string, item *scan.Item) (bool, error) {
 	for {
-		former, e, err := m.take(ctx, item.SHA256)
+		former, e, err := m.take(item.SHA256)
 		if e == nil || err != nil {
 			return false, err
 		}

@@ -142,7 +142,7 @@ func (b *attempt) newMoves(ctx context.Context, audit func() (layout.Auditor, er
 		audit = sync.OnceValues(func() (layout.Auditor, error) { return b.Contents.NewAuditor(ctx, b.hold.Condemned, false) })
 	}
 	return &moves{
-		Formers: b.formers, TempDir: b.Cache.TempDir(),
+		Formers: func() ([]formerPlace, error) { return b.formers(ctx) }, TempDir: b.Cache.TempDir(),
 		Adopts: func(ctx context.Context, folder string, e *manifest.Entry) (bool, error) {
 			holds, err := audit()
 			if err != nil {
