@@ -41,13 +41,15 @@ type target struct {
 var (
 	directory = target{"dir", "directory", "a directory", store.Directory}
 	distantS3 = target{"s3-50ms", "S3 with 50 ms", "S3 with 50 ms added to each request", store.S3(50 * time.Millisecond)}
-	targets   = []target{directory, {"s3", "S3", "S3", store.S3(0)}, distantS3}
+	far       = target{"far", "far store", "a store with 50 ms of delay, 10 MB/s for each connection and 100 MB/s in all", store.Far}
+	targets   = []target{directory, {"s3", "S3", "S3", store.S3(0)}, distantS3, far}
 	works     = []work.Work{work.Source, work.Media, work.Many, work.Million, work.OneLevel}
 )
 
 type options struct {
 	works, targets, programs string
 	runs, connections        int
+	revisions                int
 	limit                    time.Duration
 	scale                    float64
 	noRestore, warm, report  bool
@@ -56,12 +58,13 @@ type options struct {
 
 func main() {
 	var o options
-	flag.StringVar(&o.works, "work", "source,media,100k", "a `list` from source, media, 100k, 1m and 1m-flat")
-	flag.StringVar(&o.targets, "targets", "", "a `list` from dir, s3 and s3-50ms (default all)")
+	flag.StringVar(&o.works, "work", "source,media,100k", "a `list` from source, media, 100k, 1m, 1m-flat and ageing")
+	flag.IntVar(&o.revisions, "revisions", 100, "the `number` of backups that each program makes of the folder that ages")
+	flag.StringVar(&o.targets, "targets", "", "a `list` from dir, s3, s3-50ms and far (default all)")
 	flag.StringVar(&o.programs, "programs", "", "a `list` from quire-files, quire-packs, restic, kopia, borg, rclone and cp (default all that are found)")
-	flag.IntVar(&o.runs, "runs", 3, "the `number` of trials of each")
+	flag.IntVar(&o.runs, "runs", 3, "the `number` of trials of each; one with a step of over a minute is not repeated")
 	flag.DurationVar(&o.limit, "limit", 0, "kill a step after this `long`, and do not try it again (default no limit)")
-	flag.IntVar(&o.connections, "connections", 16, "the `number` of requests that other programs may have under way to S3; 0 leaves their defaults")
+	flag.IntVar(&o.connections, "connections", 16, "the `number` of requests that other programs may have under way to S3; 0 leaves their defaults, as far always does")
 	flag.Float64Var(&o.scale, "scale", 1, "shrink the work to this `share`, to try the benchmark out")
 	flag.BoolVar(&o.noRestore, "no-restore", false, "time only the two backups")
 	flag.BoolVar(&o.warm, "warm", false, "leave in the page cache, for the restore, what each backup has left there")

@@ -28,7 +28,7 @@ type installed struct {
 }
 
 func (o *options) measure(ctx context.Context, b *harness.Bench) error {
-	chosenWork, workErr := harness.Choose(works, func(w work.Work) string { return w.Name }, harness.List(o.works))
+	chosenWork, workErr := harness.Choose(append(slices.Clip(works), work.Work{Name: ageing}), func(w work.Work) string { return w.Name }, harness.List(o.works))
 	chosenTargets, targetErr := harness.Choose(targets, func(t target) string { return t.name }, harness.List(o.targets))
 	if err := errors.Join(workErr, targetErr); err != nil {
 		return err
@@ -39,6 +39,10 @@ func (o *options) measure(ctx context.Context, b *harness.Bench) error {
 	}
 	var failures []error
 	for _, w := range chosenWork {
+		if w.Name == ageing {
+			failures = append(failures, o.age(ctx, b, found))
+			continue
+		}
 		source, err := w.Make(ctx, b.Dir, o.scale)
 		if err != nil {
 			return err
@@ -67,7 +71,7 @@ func interleave(ctx context.Context, trials []*trial, runs int) error {
 	var failures []error
 	for run := range runs {
 		for i := range trials {
-			if t := trials[(i+run)%len(trials)]; t.steps > 0 && ctx.Err() == nil {
+			if t := trials[(i+run)%len(trials)]; t.steps > 0 && !t.long && ctx.Err() == nil {
 				if err := t.run(ctx); err != nil {
 					t.steps = 0
 					failures = append(failures, fmt.Errorf("%s, %s to %s: %w", t.program.name, t.work, t.target.name, err))
@@ -124,6 +128,8 @@ type trial struct {
 	target       target
 	// steps is how many are still worth trying.
 	steps int
+	// long is set once a step has taken over a minute.
+	long bool
 }
 
 func (t *trial) run(ctx context.Context) error {
@@ -138,6 +144,9 @@ func (t *trial) run(ctx context.Context) error {
 		}
 		defer s.Close()
 		at := place{source: t.source, out: filepath.Join(dir, "out"), store: s, connections: t.connections}
+		if t.target.name == far.name {
+			at.connections = 0
+		}
 		home, plan := filepath.Join(dir, "home"), t.program.plan(at)
 		if err := errors.Join(os.Mkdir(home, 0o700), os.Mkdir(at.out, 0o700)); err != nil {
 			return err
@@ -165,11 +174,12 @@ func (t *trial) run(ctx context.Context) error {
 				}
 			}
 			err := t.timeStep(ctx, c, at, &r)
+			t.long = t.long || r.Seconds > 60
 			switch {
 			case r.Over:
 				t.steps = step
 			case err == nil && step == backingUp:
-				r.Stored, err = work.Size(s.Dir)
+				r.Stored, err = s.Size()
 			case err == nil && step == restoring:
 				err = want.Check(at.restored(), t.program.isQuire())
 			}

@@ -61,6 +61,10 @@ type plan struct {
 	env      []string
 	setup    [][]string
 	steps    [len(steps)][]string
+	// thin keeps the last ten backups and frees the rest. A program without it has no history.
+	thin [][]string
+	// nth, if set, gives the arguments of a backup and of its restore, where those must be named.
+	nth func(n int) (backup, restore []string)
 }
 
 func quirePlan(layout string) func(place) plan {
@@ -71,6 +75,7 @@ func quirePlan(layout string) func(place) plan {
 			env:      []string{"QUIRE_PASSPHRASE=" + passphrase},
 			setup:    [][]string{{"init", p.store.URL, "--layout", layout}},
 			steps:    [...][]string{backup, backup, {"restore", p.store.URL, "--to", p.out}},
+			thin:     [][]string{{"forget", p.store.URL, "--keep-last", "10", "--prune"}},
 		}
 	}
 }
@@ -90,6 +95,7 @@ func resticPlan(p place) plan {
 		env:      []string{"RESTIC_PASSWORD=" + passphrase, "RESTIC_REPOSITORY=" + repository, "AWS_DEFAULT_REGION=" + s3server.Region},
 		setup:    [][]string{{"init"}},
 		steps:    [...][]string{backup, backup, slices.Concat(common, []string{"restore", "latest", "--target", p.out})},
+		thin:     [][]string{slices.Concat(common, []string{"forget", "--keep-last", "10", "--prune"})},
 	}
 }
 
@@ -111,8 +117,13 @@ func kopiaPlan(p place) plan {
 	return plan{
 		settings: settings,
 		env:      []string{"KOPIA_PASSWORD=" + passphrase, "KOPIA_CHECK_FOR_UPDATES=false", "KOPIA_PERSIST_CREDENTIALS_ON_CONNECT=false"},
-		setup:    [][]string{create, {"policy", "set", "--global", "--compression", "zstd"}},
+		setup:    [][]string{create, {"policy", "set", "--global", "--compression", "zstd", "--keep-latest", "1000000"}},
 		steps:    [...][]string{backup, backup, slices.Concat(restore, common)},
+		thin: [][]string{
+			{"policy", "set", "--global", "--keep-latest", "10", "--keep-hourly", "0", "--keep-daily", "0", "--keep-weekly", "0", "--keep-monthly", "0", "--keep-annual", "0"},
+			{"snapshot", "expire", "--all", "--delete"},
+			{"maintenance", "run", "--full", "--safety", "none"},
+		},
 	}
 }
 
@@ -123,6 +134,10 @@ func borgPlan(p place) plan {
 		env:      []string{"BORG_PASSPHRASE=" + passphrase, "BORG_REPO=" + p.store.Dir, "LC_ALL=C.UTF-8"},
 		setup:    [][]string{{"init", "--encryption", "repokey"}},
 		steps:    [...][]string{create("::first"), create("::second"), {"extract", "::second"}},
+		thin:     [][]string{{"prune", "--keep-last", "10"}, {"compact"}},
+		nth: func(n int) (_, _ []string) {
+			return create(fmt.Sprint("::", n)), []string{"extract", fmt.Sprint("::", n)}
+		},
 	}
 }
 

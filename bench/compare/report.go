@@ -37,6 +37,7 @@ func (all results) writeReport(w io.Writer) {
 	for _, to := range targets {
 		all.writeTimes(w, to)
 	}
+	all.writeAgeing(w)
 	writeHead(w, "Targets", "measure", "work", "program", "held against", "result", "target", "")
 	for _, g := range all.goals() {
 		writeRow(w, g.measure, g.work, g.program, g.against, g.result, g.target, g.verdict)

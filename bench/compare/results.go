@@ -42,6 +42,8 @@ type result struct {
 	Peak       int64   `json:"peak_bytes"`
 	Stored     int64   `json:"stored_bytes,omitempty"`
 	Requests   int64   `json:"requests,omitempty"`
+	// Revisions is how many backups came before a step of ageing.
+	Revisions int `json:"revisions,omitempty"`
 
 	Files    int64     `json:"files"`
 	Bytes    int64     `json:"bytes"`
@@ -122,7 +124,7 @@ func summarize(rows []result) results {
 		if _, ok := newest[trial]; !ok {
 			newest[trial] = r
 		}
-		if r.Version == newest[trial].Version && r.Settings == newest[trial].Settings {
+		if r.Version == newest[trial].Version && r.Settings == newest[trial].Settings && r.Revisions == newest[trial].Revisions {
 			runs[r.key] = append(runs[r.key], r)
 		}
 	}

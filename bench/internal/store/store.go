@@ -7,6 +7,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/quire-backup/quire/bench/internal/membucket"
+	"github.com/quire-backup/quire/bench/internal/work"
 	"github.com/quire-backup/quire/internal/dev/b2server"
 	"github.com/quire-backup/quire/internal/dev/faultproxy"
 	"github.com/quire-backup/quire/internal/dev/s3server"
@@ -26,6 +28,8 @@ type Store struct {
 	Proxy *faultproxy.Proxy
 
 	stopServer func()
+	// size is set if the bytes are not in Dir.
+	size func() int64
 }
 
 // Opener starts a store that keeps its data under dir.
@@ -47,6 +51,32 @@ func S3(delay time.Duration) Opener {
 		s := &Store{URL: server.URL(Prefix), Env: server.Env(), Dir: filepath.Join(server.Dir, Prefix), stopServer: server.Close}
 		return s.behindProxy(server.Endpoint, delay)
 	}
+}
+
+// Far is a bucket in memory, whose connections each carry 10 MB/s of a link of 100 MB/s, behind a proxy that holds each request for 50 ms.
+func Far(string) (*Store, error) {
+	return inMemory(membucket.Options{Connection: 10e6, Link: LinkSpeed}, 50*time.Millisecond)
+}
+
+// Memory is that bucket with no limit and no delay, for counting requests.
+func Memory(string) (*Store, error) { return inMemory(membucket.Options{}, 0) }
+
+func inMemory(opt membucket.Options, delay time.Duration) (*Store, error) {
+	server := membucket.Launch(opt)
+	client := &s3server.Server{Endpoint: server.Endpoint, AccessKey: "bench", SecretKey: "never-checked"}
+	s := &Store{URL: client.URL(Prefix), Env: client.Env(), stopServer: server.Close, size: server.Size}
+	return s.behindProxy(server.Endpoint, delay)
+}
+
+// LinkSpeed is that of Far, in bytes a second.
+const LinkSpeed = 100e6
+
+// Size is what the store holds, in bytes.
+func (s *Store) Size() (int64, error) {
+	if s.size != nil {
+		return s.size(), nil
+	}
+	return work.Size(s.Dir)
 }
 
 // B2 is the stand-in for Backblaze's service.
