@@ -41,11 +41,12 @@ func (a *app) copyFrom(ctx context.Context, text string, to backend.Backend, opt
 		if opt.From = source.Place.String(); opt.From == opt.To {
 			return usagef("%s cannot be copied to itself", opt.From)
 		}
-		from, err := a.Past(ctx, from)
+		shown, err := a.Past(ctx, from)
 		if err != nil {
 			return err
 		}
-		r, err := sync.Copy(ctx, from, to, opt)
+		r, err := sync.Copy(ctx, shown, to, opt)
+		err = a.WithAdvice(ctx, source, from, err)
 		if err != nil && r == (sync.CopyResult{}) || !outcome.Finished(err) {
 			return err
 		}

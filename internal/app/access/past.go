@@ -55,10 +55,19 @@ func (u *suspicion) watch(opt *sync.Options) {
 	opt.Problem = func(path string, err error) { u.note(err); problem(path, err) }
 }
 
+// WithAdvice is for a job without keys that ended with err. It adds how to undo any damage that a bucket's versions can.
+func (s *Session) WithAdvice(ctx context.Context, t *Target, store backend.Backend, err error) error {
+	return s.offerPast(ctx, &Vault{Target: t}, store, new(suspicion), err)
+}
+
 // offerPast follows a use of a vault that ended with err. If that met damage and the bucket
 // has earlier versions, it adds the command that brings them back, with its time.
 func (s *Session) offerPast(ctx context.Context, v *Vault, store backend.Backend, u *suspicion, err error) error {
 	versions, unsupported := history.Of(store)
+	// A place that seemed empty may hold a vault that is all hidden.
+	if v.Vault != nil && v.Created() {
+		u.raised.Store(true)
+	}
 	if u.note(err); unsupported != nil || !u.raised.Load() || u.answered.Load() || ctx.Err() != nil {
 		return err
 	}

@@ -6,6 +6,8 @@
 package manual
 
 import (
+	"context"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -13,7 +15,11 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/quire-backup/quire/backend/b2"
+	"github.com/quire-backup/quire/internal/dev/b2server"
 	"github.com/quire-backup/quire/internal/dev/binary"
+	"github.com/quire-backup/quire/internal/dev/check"
+	"github.com/quire-backup/quire/internal/dev/takeover"
 )
 
 const top = "../../.."
@@ -32,9 +38,19 @@ func read(t *testing.T, name string) string {
 	return string(text)
 }
 
-func run(t *testing.T, page string) {
+// TestMain is also the intruder of a page, in the bucket that the variable names.
+func TestMain(m *testing.M) {
+	address := os.Getenv("INTRUDE_IN")
+	if address == "" {
+		os.Exit(m.Run())
+	}
+	ctx := context.Background()
+	check.OK(takeover.Vandalize(ctx, check.Must(b2.Open(ctx, check.Must(b2.ParseURL(check.Must(url.Parse(address)))))), nil))
+}
+
+func run(t *testing.T, page string, more ...string) {
 	t.Parallel()
-	script := "set -x\n"
+	script := "set -x\nintrude() { INTRUDE_IN=$BUCKET \"$INTRUDER\"; }\n"
 	for _, step := range steps.FindAllStringSubmatch(page, -1) {
 		// Under set -e, a command before && may fail unnoticed.
 		text := strings.ReplaceAll(step[1]+step[2], " && ", "; ")
@@ -55,7 +71,7 @@ func run(t *testing.T, page string) {
 		env = append(env, name+"="+strings.TrimSpace(string(value)))
 	}
 	shell := exec.CommandContext(t.Context(), "bash", "-e", "-o", "pipefail", "-c", script)
-	shell.Dir, shell.Env = top, env
+	shell.Dir, shell.Env = top, append(env, more...)
 	if out, err := shell.CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
@@ -70,7 +86,10 @@ func TestReadme(t *testing.T) {
 	run(t, testLine.ReplaceAllString(page, ""))
 }
 
-func TestRecovery(t *testing.T) { run(t, read(t, "docs/recovery.md")) }
+func TestRecovery(t *testing.T) {
+	server := b2server.Start(t, b2server.Options{Lockable: true})
+	run(t, read(t, "docs/recovery.md"), append(server.Env(), "BUCKET="+server.URL("vault"), "INTRUDER="+check.Must(os.Executable()))...)
+}
 
 func TestLinksLeadSomewhere(t *testing.T) {
 	pages, _ := filepath.Glob(top + "/docs/*.md")

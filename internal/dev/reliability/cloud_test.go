@@ -57,7 +57,10 @@ func startS3(t *testing.T, locked bool) cloud {
 }
 
 func startB2(t *testing.T, locked bool) cloud {
-	server := b2server.Start(t, b2server.Options{PageSize: 7, ObjectLock: locked})
+	return b2Cloud(b2server.Start(t, b2server.Options{PageSize: 7, ObjectLock: locked}))
+}
+
+func b2Cloud(server *b2server.Server) cloud {
 	return cloud{
 		endpoint: server.Endpoint, billed: server.Stored, hide: server.Hide,
 		open: func(ctx context.Context, endpoint, prefix string) (backend.Backend, error) {

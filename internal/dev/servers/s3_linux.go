@@ -18,6 +18,13 @@ const bucket = "quire-test"
 // Garage accepts keys of this shape only.
 var accessKey, secretKey = "GK" + strings.Repeat("0a", 12), strings.Repeat("5e", 32)
 
+func (s *Server) client() *s3.Client {
+	return s3.New(s3.Options{
+		BaseEndpoint: &s.endpoint, UsePathStyle: true, Region: s.region, Retryer: aws.NopRetryer{}, HTTPClient: &http.Client{Timeout: time.Minute},
+		Credentials: credentials.NewStaticCredentialsProvider(accessKey, secretKey, ""), RequestChecksumCalculation: aws.RequestChecksumCalculationWhenRequired,
+	})
+}
+
 // serveS3 makes the bucket unless it is there, and waits until it takes an object.
 // A client is not told the region.
 func (s *Server) serveS3(port int, region string) error {
@@ -26,10 +33,7 @@ func (s *Server) serveS3(port int, region string) error {
 	s.Address = func(name string) string { return "s3://" + bucket + "/" + name + "?endpoint=" + endpoint }
 	s.Env = []string{"AWS_ACCESS_KEY_ID=" + accessKey, "AWS_SECRET_ACCESS_KEY=" + secretKey, "AWS_SESSION_TOKEN=", "AWS_PROFILE=",
 		"AWS_REGION=", "AWS_DEFAULT_REGION=", "AWS_EC2_METADATA_DISABLED=true", "AWS_CONFIG_FILE=" + os.DevNull, "AWS_SHARED_CREDENTIALS_FILE=" + os.DevNull}
-	client := s3.New(s3.Options{
-		BaseEndpoint: &endpoint, UsePathStyle: true, Region: region, Retryer: aws.NopRetryer{}, HTTPClient: &http.Client{Timeout: time.Minute},
-		Credentials: credentials.NewStaticCredentialsProvider(accessKey, secretKey, ""), RequestChecksumCalculation: aws.RequestChecksumCalculationWhenRequired,
-	})
+	client := s.client()
 	return s.await(func() error {
 		ctx := context.Background()
 		_, _ = client.CreateBucket(ctx, &s3.CreateBucketInput{Bucket: aws.String(bucket)}) // The next call tells.

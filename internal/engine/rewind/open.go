@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/vault/history"
@@ -24,6 +25,10 @@ func Open(ctx context.Context, b backend.Backend, at time.Time, opt session.Opti
 }
 
 func open(ctx context.Context, past *history.Past, opt session.Options) (*session.Vault, error) {
+	if past.Misdated != "" && !opt.AcceptRollback {
+		return nil, hint.With(hint.Errorf(errors.ErrUnsupported, "the store's dates do not tell in which order the versions of %s came", past.Misdated),
+			"to go by them all the same, add --accept-rollback, and check the result with quire verify")
+	}
 	opt.CacheDir, opt.StateDir = "", ""
 	if ask := opt.AskPassphrase; ask != nil {
 		var answer string

@@ -8,8 +8,10 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/vault/history"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
@@ -48,6 +50,10 @@ func (c *Check) checkParity(ctx context.Context) (err error) {
 		c.addSlight(fmt.Errorf("%s: %w", name, c.Rotten[name]))
 	}
 	if len(c.Lost()) > 0 || len(c.Rotten) > 0 { // What follows from those needs no word of its own.
+		return nil
+	}
+	// A prune since then may have replaced that time's parity, which a recovery makes up for.
+	if _, isPast := backend.As[*history.Past](c.Store); isPast {
 		return nil
 	}
 	lacking, err := k.Lacking(ctx, c.used.Has)

@@ -62,6 +62,12 @@ func (b *Bucket) KeyChange(ctx context.Context, until time.Time, passphrase stri
 		return nil, err
 	}
 	oldest, _ := crypt.ParseKeyFile(text) // Without it, the vault's id is unknown.
+	if text, err = b.keyFile(ctx, h[0]); err != nil {
+		return nil, err
+	}
+	if top, _ := crypt.ParseKeyFile(text); passphrase == "" && top != nil && oldest != nil && top.Vault == oldest.Vault {
+		return nil, nil
+	}
 	tried := 0
 	i, err := b.findKeyFile(ctx, h[1:], func(i int, text []byte) bool {
 		file, err := crypt.ParseKeyFile(text)

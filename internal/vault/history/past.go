@@ -31,6 +31,8 @@ type Past struct {
 	At     time.Time
 	// Own has the history of all but chapter objects, as it was when Past was made.
 	Own map[string]History
+	// Misdated is a name whose current version or marker is dated before the one that it covers, or "".
+	Misdated string
 
 	// laterKeys, if set, is the key file that is shown, and laterRecord its record.
 	laterKeys   *bucket.Version
@@ -52,15 +54,20 @@ func At(ctx context.Context, b backend.Backend, t time.Time) (*Past, error) {
 	}
 	p := &Past{readOnly: readOnly{b}, Bucket: versions, At: t, Own: map[string]History{}, chapters: map[string]*bucket.Version{}}
 	var begun time.Time
-	for h, err := range versions.Histories(ctx, ".") {
-		if err != nil {
-			return nil, err
-		}
-		if p.Own[h[0].Name] = h; begun.IsZero() || h[len(h)-1].Modified.Before(begun) {
-			begun = h[len(h)-1].Modified
+	for _, prefix := range []string{keystore.Name, own} { // MinIO refuses the dot alone.
+		for h, err := range versions.Histories(ctx, prefix) {
+			if err != nil {
+				return nil, err
+			}
+			if p.Own[h[0].Name] = h; begun.IsZero() || h[len(h)-1].Modified.Before(begun) {
+				begun = h[len(h)-1].Modified
+			}
+			if len(h) > 1 && h[1].Modified.Sub(h[0].Modified) > time.Second {
+				p.Misdated = h[0].Name
+			}
 		}
 	}
-	if begun.After(t) {
+	if begun.After(t) && p.Misdated == "" {
 		return nil, fmt.Errorf("the bucket has nothing of the vault from %s or before; its oldest version is from %s", Stamp(t), Stamp(begun))
 	}
 	if keys := p.Own[keystore.Name]; len(keys.Until(t)) == 0 && keys.First() != nil {
