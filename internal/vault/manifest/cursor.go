@@ -44,7 +44,7 @@ type span struct {
 // Each page must have the height and the bounds that its parent gave it. So no tree,
 // however it was made, can hold a cycle or make the cursor visit a page twice.
 type Cursor struct {
-	// Skip, if set, is asked before a page is loaded. A leaf has height 0.
+	// Skip, if set, is asked before a page is loaded or read ahead. A leaf has height 0.
 	Skip func(page Ref, height int) bool
 	// Loaded, if set, is told of each page that was loaded and found sound.
 	Loaded func(page Ref)
@@ -171,11 +171,13 @@ func (c *Cursor) expand(ctx context.Context) error {
 		return err
 	}
 	var ahead []Ref
-	for _, next := range slices.Backward(c.pending) {
-		if len(ahead) == readAhead || next.height != s.height || !c.wants(next.First) {
+	for _, next := range slices.Backward(c.pending[max(len(c.pending)-readAhead, 0):]) {
+		if next.height != s.height || !c.wants(next.First) {
 			break
 		}
-		ahead = append(ahead, next.Ref)
+		if c.Skip == nil || !c.Skip(next.Ref, next.height) {
+			ahead = append(ahead, next.Ref)
+		}
 	}
 	page, err := c.source.Load(ctx, s.Ref, ahead)
 	if err == nil {

@@ -58,7 +58,7 @@ func TestPagesAreSharedReadTogetherAndCached(t *testing.T) {
 	run("reading with no cache", 1, read)
 	c.Write(cacheName(refs[3].ID), c.Read(cacheName(refs[4].ID), 1<<20))
 	c.Write(cacheName(refs[9].ID), nil)
-	run("reading with two wrong files in the cache", 2, read)
+	run("reading with two wrong files in the cache", 1, read)
 
 	c.Remove(cacheDir)
 	old := refs

@@ -30,6 +30,7 @@ type knownPage struct {
 
 // NewSink returns a sink that calls before ahead of each page that it writes.
 func (s *Source) NewSink(ctx context.Context, before func(context.Context) error) *Sink {
+	s.building.Store(true)
 	return &Sink{source: s, packer: s.NewPacker(ctx), before: before, known: map[manifest.ID]knownPage{}}
 }
 
@@ -81,11 +82,14 @@ func (s *Sink) Close() error { return s.packer.Close() }
 // Wait waits for the uploads that have started.
 func (s *Sink) Wait() error { return s.packer.Wait() }
 
-// DropUnused removes from the cache the offered pages that the new revision has no use for.
+// DropUnused removes from the cache the offered pages that the new revision has no use for, and keeps the others from being evicted.
 func (s *Sink) DropUnused() {
 	for id, page := range s.known {
-		if !page.used {
+		if page.used {
+			s.source.pool.Keep(cacheName(id))
+		} else {
 			s.source.cache.Remove(cacheName(id))
 		}
 	}
+	s.source.pool.Trim()
 }
