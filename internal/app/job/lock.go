@@ -2,10 +2,11 @@ package job
 
 import (
 	"context"
-	"errors"
+	"slices"
 	"time"
 
 	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/location"
 	"github.com/quire-backup/quire/sync"
 )
 
@@ -40,14 +41,10 @@ func (r *run) keepLocks(ctx context.Context, name string, v *access.Vault, err e
 	}
 	all := r.session.Tally()
 	all.Add(ctx, err)
-	if span := r.job.LockFor.Duration(); span > 0 {
-		failure := Lock(ctx, v, sync.LockOptions{For: span, DryRun: r.dryRun}, r.report)
-		if errors.Is(failure, errors.ErrUnsupported) {
-			if r.unlockable++; r.unlockable < len(r.job.Vaults) {
-				failure = nil // The key is meant for the job's other vaults.
-			}
-		}
-		all.Add(ctx, failure)
+	// A dry run's stand-in for a vault that is not there yet asks for no passphrase.
+	standIn := r.dryRun && v.Passphrase.Text == ""
+	if span := r.job.LockFor.Duration(); span > 0 && !standIn && (r.isBucket(name) || !slices.ContainsFunc(r.job.Vaults, r.isBucket)) {
+		all.Add(ctx, Lock(ctx, v, sync.LockOptions{For: span, DryRun: r.dryRun}, r.report))
 	}
 	if !r.dryRun {
 		delete(r.record.LockedUntil, name)
@@ -61,4 +58,10 @@ func (r *run) keepLocks(ctx context.Context, name string, v *access.Vault, err e
 		}
 	}
 	return all.Err
+}
+
+// isBucket is true of the vaults that lock-for is meant for.
+func (r *run) isBucket(vault string) bool {
+	place, err := location.Parse(r.File.Vaults[vault].Location)
+	return err == nil && place.URL != nil && (place.URL.Scheme == "s3" || place.URL.Scheme == "b2")
 }

@@ -34,8 +34,6 @@ type run struct {
 	// These gather what the run finds.
 	damaged        bool
 	verifiedVaults int
-	// unlockable counts the vaults that have no Object Lock.
-	unlockable int
 }
 
 // newRun notes in the record what the run tells the user of its failures.

@@ -41,6 +41,7 @@ type frame struct {
 	Vaults      []*vault
 	Search      string
 	Damage      error
+	AsOf        time.Time
 	Page        any
 }
 
@@ -50,7 +51,7 @@ func (r *request) show(name, title string, page any) error {
 
 func (r *request) render(status int, name, title string, page any) error {
 	var html bytes.Buffer
-	if err := pages()[name].ExecuteTemplate(&html, "layout.html", frame{name, title, r.place, r.vaults, r.form.Get("q"), r.damage, page}); err != nil {
+	if err := pages()[name].ExecuteTemplate(&html, "layout.html", frame{name, title, r.place, r.vaults, r.form.Get("q"), r.damage, r.asOf, page}); err != nil {
 		return err
 	}
 	r.w.Header().Set("Content-Type", "text/html; charset=utf-8")

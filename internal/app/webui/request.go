@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/app/outcome"
@@ -77,6 +78,8 @@ type request struct {
 	place  place
 	vault  *vault
 	vaults []*vault
+	// asOf is zero unless an earlier time is shown.
+	asOf time.Time
 	// open and view are set for the pages that read a vault.
 	open *access.Vault
 	view *sync.View
@@ -86,7 +89,7 @@ type request struct {
 
 func (s *server) handler(answer func(*request) error) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
-		r := &request{ctx: req.Context(), w: w, http: req, vault: s.vaults[0], vaults: s.vaults}
+		r := &request{ctx: req.Context(), w: w, http: req, vault: s.vaults[0], vaults: s.vaults, asOf: s.session.AsOf}
 		err := r.parse()
 		if err == nil {
 			err = answer(r)

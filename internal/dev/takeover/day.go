@@ -137,6 +137,7 @@ func (d *day) play() {
 	reader := d.person(ownersPassphrase, d.Reader)
 	reader.run(0, "verify", d.Address, "--data", "--as-of", at)
 	d.wantEarlier(reader, "--as-of", at)
+	reader.wantPage(d.Address, at)
 	copied := filepath.Join(d.TempDir(), "copy")
 	reader.run(0, "copy", d.Address, copied, "--as-of", at)
 	reader.says(0, "in 3 revisions", "verify", copied, "--data")

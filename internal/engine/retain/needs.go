@@ -171,6 +171,9 @@ func (c *chooser) wants(name string) bool {
 	case ledger.PinnedBy(original) != "":
 		return c.pinned[ledger.PinnedBy(original)] && !c.newestOnly
 	}
-	// The rest is small, and all revisions may rest on it: the log's first marker, repairs, and what later versions add.
+	// All revisions may rest on the rest of the log, such as its first marker and repairs, and on what a later version requires.
+	if !strings.HasPrefix(original, ledger.Prefix) {
+		return len(session.UnknownFeatures(c.Keys.File)) > 0
+	}
 	return !c.newestOnly || !strings.HasPrefix(name, ledger.RecoveredPrefix)
 }
