@@ -27,11 +27,12 @@ const (
 	// frameSize is the two lengths that stand before the compressed bytes.
 	frameSize   = 8
 	minDataSize = nonceSize + frameSize + tagSize
-	maxDataSize = nonceSize + MaxBlockSize + maxPaddingStep + tagSize
+	maxDataSize = nonceSize + MaxBlockSize + maxPaddingStep + tagSize + envelopeSize
 
 	compressionMask = 0b11
 	indexFlag       = 1 << 2
 	bundleFlag      = 1 << 3
+	envelopeFlag    = 1 << 4
 	generationShift = 32
 )
 
@@ -56,19 +57,27 @@ type BlockOptions struct {
 
 // Blocks seals and opens one kind of block. It is safe for concurrent use.
 type Blocks struct {
-	kind   BlockKind
-	keys   []Key
-	macs   sync.Pool
-	codecs *codecs
+	kind BlockKind
+	// keys open an index block, and ring those of contents.
+	keys    []Key
+	ring    *Keyring
+	sealing func() *run
+	macs    sync.Pool
+	codecs  *codecs
 }
 
-// NewBlocks returns the sealer for one kind of block of a vault.
+// NewBlocks returns the sealer for one kind of block of a vault. Under a write-only key
+// the contents that it seals share one envelope.
 func NewBlocks(ring *Keyring, kind BlockKind) *Blocks {
-	b := &Blocks{kind: kind, codecs: sharedCodecs}
+	b := &Blocks{kind: kind, ring: ring, codecs: sharedCodecs, sealing: sync.OnceValue(ring.sealing)}
 	idKey := Derive(ring.NameKey, [...]string{"-blockId", "-indexId"}[kind])
 	b.macs.New = func() any { return hmac.New(sha256.New, idKey[:]) }
-	for _, g := range ring.Generations {
-		b.keys = append(b.keys, [...]Key{g.ContentKey, g.IndexKey}[kind])
+	if kind == IndexBlock {
+		for _, g := range ring.Generations {
+			b.keys = append(b.keys, g.IndexKey)
+		}
+		last := &run{key: ring.last().IndexKey}
+		b.sealing = func() *run { return last }
 	}
 	return b
 }
@@ -88,14 +97,18 @@ func (b *Blocks) Seal(dst []byte, id BlockID, plain []byte, opt BlockOptions) []
 	if len(plain) > MaxBlockSize {
 		panic("crypt: block larger than MaxBlockSize")
 	}
-	const frameAt = BlockHeaderSize + nonceSize
+	run := b.sealing()
+	sealedAt := BlockHeaderSize + len(run.envelope)
+	frameAt := sealedAt + nonceSize
 	start := len(dst)
 	dst, method := b.codecs.compress(append(dst, make([]byte, frameAt+frameSize)...), plain, opt.Compression)
 	framed := len(dst) - start - frameAt
 	dst = append(dst, make([]byte, int(padded(int64(framed)))-framed+tagSize)...)
 
-	generation := len(b.keys) - 1
-	flags := uint64(method) | uint64(generation)<<generationShift
+	flags := uint64(method) | uint64(len(b.ring.Generations)-1)<<generationShift
+	if run.envelope != nil {
+		flags |= envelopeFlag
+	}
 	if b.kind == IndexBlock {
 		flags |= indexFlag
 	}
@@ -111,8 +124,9 @@ func (b *Blocks) Seal(dst []byte, id BlockID, plain []byte, opt BlockOptions) []
 
 	key, associated := randomKey(), append(id[:], block[:wrappedKeyAt]...)
 	copy(block[wrappedKeyAt+nonceSize:], key[:])
-	sealInPlace(b.keys[generation], block[wrappedKeyAt:dataSizeAt], associated)
-	sealInPlace(key, block[BlockHeaderSize:], associated)
+	copy(block[BlockHeaderSize:], run.envelope)
+	sealInPlace(run.key, block[wrappedKeyAt:dataSizeAt], associated)
+	sealInPlace(key, block[sealedAt:], associated)
 	return dst
 }
 
@@ -145,11 +159,15 @@ func (b *Blocks) Open(id BlockID, block []byte, alloc func(size int) []byte) ([]
 	flags := binary.LittleEndian.Uint64(block[flagsAt:])
 	opt := BlockOptions{Compression(flags & compressionMask), flags&bundleFlag != 0}
 	associated := append(id[:], block[:wrappedKeyAt]...)
-	key, ok := b.unwrap(block[wrappedKeyAt:dataSizeAt], associated, flags>>generationShift)
+	keys, data, err := b.keysOf(flags, block[BlockHeaderSize:])
+	if err != nil {
+		return nil, opt, err
+	}
+	key, ok := unwrap(keys, block[wrappedKeyAt:dataSizeAt], associated, flags>>generationShift)
 	if !ok {
 		return nil, opt, damaged("a block's key fails authentication")
 	}
-	nonce, sealed := block[BlockHeaderSize:][:nonceSize], block[BlockHeaderSize+nonceSize:]
+	nonce, sealed := data[:nonceSize], data[nonceSize:]
 	frame, err := xchacha(key).Open(sealed[:0], nonce, sealed, associated)
 	if err != nil {
 		return nil, opt, damaged("a block fails authentication")
@@ -171,18 +189,34 @@ func (b *Blocks) Open(id BlockID, block []byte, alloc func(size int) []byte) ([]
 	return plain, opt, nil
 }
 
+// keysOf returns the keys that may have wrapped a block's own, and its data without any envelope.
+func (b *Blocks) keysOf(flags uint64, data []byte) (keys []Key, rest []byte, err error) {
+	var envelope []byte
+	if flags&envelopeFlag != 0 {
+		if b.kind == IndexBlock || len(data) < envelopeSize+minDataSize {
+			return nil, nil, damaged("a block's header is wrong")
+		}
+		envelope, data = data[:envelopeSize], data[envelopeSize:]
+	}
+	if b.kind == IndexBlock {
+		return b.keys, data, nil
+	}
+	keys, err = b.ring.contentKeys(envelope)
+	return keys, data, err
+}
+
 // unwrap tries the generation that the flags name, then the others: generations
 // are renumbered if two key files that had parted ways are merged.
-func (b *Blocks) unwrap(wrapped, associated []byte, generation uint64) (Key, bool) {
+func unwrap(keys []Key, wrapped, associated []byte, generation uint64) (Key, bool) {
 	try := func(key Key) ([]byte, error) {
 		return xchacha(key).Open(nil, wrapped[:nonceSize], wrapped[nonceSize:], associated)
 	}
-	if generation < uint64(len(b.keys)) {
-		if key, err := try(b.keys[generation]); err == nil {
+	if generation < uint64(len(keys)) {
+		if key, err := try(keys[generation]); err == nil {
 			return Key(key), true
 		}
 	}
-	for _, wrapping := range slices.Backward(b.keys) {
+	for _, wrapping := range slices.Backward(keys) {
 		if key, err := try(wrapping); err == nil {
 			return Key(key), true
 		}

@@ -15,7 +15,9 @@ import (
 
 const (
 	openingMark = "AA_b2_crypt_0_AA"
-	closingMark = "ZZ_b2_crypt_0_ZZ"
+	// envelopeMark opens an object that has an envelope between its header and its chapters.
+	envelopeMark = "AA_b2_crypt_1_AA"
+	closingMark  = "ZZ_b2_crypt_0_ZZ"
 
 	saltAt     = 16
 	ivAt       = 32
@@ -31,28 +33,48 @@ const (
 
 // chapters seals or opens the chapters of one object.
 type chapters struct {
-	header [headerSize]byte
-	count  int64
-	aead   cipher.AEAD
+	header   [headerSize]byte
+	envelope []byte
+	count    int64
+	aead     cipher.AEAD
 }
 
-func newChapters(contentKey Key, count int64) *chapters {
-	c := &chapters{count: count}
+func newChapters(run *run, count int64) *chapters {
+	c := &chapters{count: count, envelope: run.envelope}
 	copy(c.header[:], openingMark)
 	rand.Read(c.header[saltAt:countAt])
+	if run.envelope != nil {
+		salt := c.boundSalt(run.digest)
+		copy(c.header[:], envelopeMark)
+		copy(c.header[saltAt:], salt[:])
+	}
 	hex.Encode(c.header[countAt:], binary.BigEndian.AppendUint32(nil, uint32(count)))
 	sum := sha1.Sum(c.header[:checksumAt])
 	copy(c.header[checksumAt:], sum[:])
-	c.aead = c.cipher(contentKey)
+	c.aead = c.cipher(run.key)
 	return c
 }
 
-// parse checks the header, which the caller has filled in.
+// boundSalt ties an object to the envelope with that digest. The index names objects by
+// salt, so without this a later run could seal other contents in an object's place.
+func (c *chapters) boundSalt(digest [sha256.Size]byte) [16]byte {
+	sum := sha256.Sum256(append(digest[:], c.header[ivAt:countAt]...))
+	return [16]byte(sum[:])
+}
+
+// start is where the first chapter is.
+func (c *chapters) start() int64 { return headerSize + int64(len(c.envelope)) }
+
+// parse checks the header, which the caller has filled in, and makes room for any envelope.
 func (c *chapters) parse() error {
 	var count [4]byte
 	_, err := hex.Decode(count[:], c.header[countAt:checksumAt])
 	c.count = int64(binary.BigEndian.Uint32(count[:]))
-	if err != nil || c.count == 0 || string(c.header[:saltAt]) != openingMark ||
+	mark := string(c.header[:saltAt])
+	if mark == envelopeMark {
+		c.envelope = make([]byte, envelopeSize)
+	}
+	if err != nil || c.count == 0 || mark != openingMark && mark != envelopeMark ||
 		sha1.Sum(c.header[:checksumAt]) != [sha1.Size]byte(c.header[checksumAt:]) {
 		return damaged("the object's header is wrong")
 	}
@@ -96,8 +118,15 @@ func (c *chapters) open(dst, sealed []byte, i int64, ring *Keyring) ([]byte, err
 			return plain, nil
 		}
 	} else {
-		for _, g := range slices.Backward(ring.Generations) {
-			aead := c.cipher(g.ContentKey)
+		if c.envelope != nil && c.salt() != c.boundSalt(sha256.Sum256(c.envelope)) {
+			return nil, damaged("the object's envelope is not its own")
+		}
+		keys, err := ring.contentKeys(c.envelope)
+		if err != nil {
+			return nil, err
+		}
+		for _, key := range slices.Backward(keys) {
+			aead := c.cipher(key)
 			if plain, err := aead.Open(dst, c.nonce(i), sealed, c.header[:checksumAt]); err == nil {
 				c.aead = aead
 				return plain, nil

@@ -93,6 +93,12 @@ func (r *Reader) advance(dst []byte) []byte {
 }
 
 func (r *Reader) readChapter(last bool) ([]byte, error) {
+	if r.next == 0 {
+		// If it is cut short, so is the chapter.
+		if _, err := fill(r.src, r.chapters.envelope); err != nil {
+			return nil, err
+		}
+	}
 	sealed := r.buffers.sealed[:]
 	if !last {
 		sealed = sealed[:sealedChapterSize]

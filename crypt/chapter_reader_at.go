@@ -19,14 +19,18 @@ type ReaderAt struct {
 // NewReaderAt reads the header and the label of an object of storedSize bytes.
 func NewReaderAt(src io.ReaderAt, storedSize int64, ring *Keyring) (*ReaderAt, error) {
 	r := &ReaderAt{src: src, ring: ring, storedSize: storedSize}
-	if err := r.readStored(r.chapters.header[:], 0); err != nil {
+	// One read has room for an envelope, as a second might be a request.
+	head := make([]byte, max(min(headerSize+envelopeSize, storedSize), headerSize))
+	if err := r.readStored(head, 0); err != nil {
 		return nil, err
 	}
+	copy(r.chapters.header[:], head)
 	if err := r.chapters.parse(); err != nil {
 		return nil, err
 	}
+	copy(r.chapters.envelope, head[headerSize:])
 	count := r.chapters.count
-	plainSize := storedSize - headerSize - int64(len(closingMark)) - count*tagSize
+	plainSize := storedSize - r.chapters.start() - int64(len(closingMark)) - count*tagSize
 	if plainSize <= max((count-1)*chapterSize, 4) || plainSize > count*chapterSize {
 		return nil, damaged("the object's size does not fit its header")
 	}
@@ -79,7 +83,7 @@ func (r *ReaderAt) ReadAt(p []byte, offset int64) (n int, err error) {
 // plaintext opens the whole chapters that hold the bytes from start to end.
 func (r *ReaderAt) plaintext(start, end int64) ([]byte, error) {
 	first, last := start/chapterSize, (end-1)/chapterSize
-	from, to := headerSize+first*sealedChapterSize, headerSize+(last+1)*sealedChapterSize
+	from, to := r.chapters.start()+first*sealedChapterSize, r.chapters.start()+(last+1)*sealedChapterSize
 	if last == r.chapters.count-1 {
 		to = r.storedSize
 	}

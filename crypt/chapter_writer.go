@@ -50,7 +50,7 @@ func NewWriter(dst io.Writer, ring *Keyring, label Label) (*Writer, error) {
 	plainSize := padded(label.Size + labelSize)
 	return &Writer{
 		dst: dst, label: label, plainSize: plainSize, buffers: buffers, pending: buffers.plain[:0],
-		chapters: newChapters(ring.last().ContentKey, (plainSize+chapterSize-1)/chapterSize),
+		chapters: newChapters(ring.sealing(), (plainSize+chapterSize-1)/chapterSize),
 	}, nil
 }
 
@@ -59,7 +59,7 @@ func (w *Writer) Salt() [16]byte { return w.chapters.salt() }
 
 // Size is the size that the object will have.
 func (w *Writer) Size() int64 {
-	return headerSize + w.plainSize + w.chapters.count*tagSize + int64(len(closingMark))
+	return w.chapters.start() + w.plainSize + w.chapters.count*tagSize + int64(len(closingMark))
 }
 
 // Metadata returns what a store with object metadata should attach to the object.
@@ -127,6 +127,9 @@ func (w *Writer) add(p []byte) {
 func (w *Writer) seal(plain []byte) {
 	if w.sealed == 0 {
 		w.emit(w.chapters.header[:])
+		if w.chapters.envelope != nil {
+			w.emit(w.chapters.envelope)
+		}
 	}
 	out := w.buffers.sealed[:0]
 	if direct, ok := w.dst.(interface{ AvailableBuffer() []byte }); ok {

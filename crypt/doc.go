@@ -10,6 +10,8 @@
 //   - A block is up to 4 MiB, compressed, padded and sealed under a key of its own.
 //     [Blocks] seals and opens them.
 //
+// A write-only slot gives a keyring that seals both and opens neither; a [Signer] tells its work from a full key's.
+//
 // No byte is handed to a caller before it is authenticated. Whatever fails a check is
 // [ErrDamaged]; an error of the underlying reader is passed on as it is.
 package crypt

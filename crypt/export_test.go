@@ -15,7 +15,7 @@ const (
 var (
 	Padded       = padded
 	ParseLabel   = parseLabel
-	ParseKeyring = parseKeyring
+	ParseKeyring = func(text []byte) (*Keyring, error) { return parseKeyring(text, false) }
 )
 
 func (l Label) Text() []byte {
@@ -23,7 +23,7 @@ func (l Label) Text() []byte {
 	return b[:len(b)-4]
 }
 
-func (r *Keyring) Text() []byte { return r.marshal() }
+func (r *Keyring) Text() []byte { return r.marshal(false) }
 
 // SetIV replaces the IV of a writer that has written nothing yet.
 func (w *Writer) SetIV(iv [12]byte) {
@@ -39,7 +39,7 @@ func MendChecksum(object []byte) {
 
 // SealPlaintext returns an authentic object around any plaintext.
 func SealPlaintext(ring *Keyring, plain []byte) []byte {
-	c := newChapters(ring.last().ContentKey, int64(len(plain)+chapterSize-1)/chapterSize)
+	c := newChapters(ring.sealing(), int64(len(plain)+chapterSize-1)/chapterSize)
 	object, i := slices.Clone(c.header[:]), int64(0)
 	for chapter := range slices.Chunk(plain, chapterSize) {
 		object, i = c.seal(object, chapter, i), i+1
@@ -55,7 +55,7 @@ func (b *Blocks) SealFrame(flags uint64, stored, size uint32, data []byte) []byt
 	block = slices.Concat(block, data, make([]byte, tagSize))
 	binary.LittleEndian.PutUint32(block[dataSizeAt:], uint32(len(block)-BlockHeaderSize))
 	associated := append(make([]byte, len(BlockID{})), block[:wrappedKeyAt]...)
-	sealInPlace(b.keys[0], block[wrappedKeyAt:dataSizeAt], associated)
+	sealInPlace(b.sealing().key, block[wrappedKeyAt:dataSizeAt], associated)
 	sealInPlace(Key{}, block[BlockHeaderSize:], associated)
 	return block
 }

@@ -35,9 +35,12 @@ type KeyFile struct {
 	// Requires names features without which a program must not write to the vault.
 	Requires []string
 
-	mac     string
-	slots   []slot
-	unknown fields
+	mac string
+	// owners is set if the file bears a valid signature, and preferred by Prefer.
+	owners    []hexKey
+	preferred string
+	slots     []slot
+	unknown   fields
 }
 
 // NewKeyFile returns the key file of a new vault. It has no slot yet.
@@ -88,6 +91,11 @@ func ParseKeyFile(data []byte) (*KeyFile, error) {
 	if f.work() > maxWork {
 		return nil, damaged("the key file's Argon2id cost over all slots is above the limit of %d KiB-passes", maxWork)
 	}
+	if f.Signed() {
+		if f.owners = f.signers(f.unknown); f.owners == nil {
+			return nil, damaged("the key file fails its signature")
+		}
+	}
 	return f, nil
 }
 
@@ -118,11 +126,18 @@ func (f *KeyFile) work() (total uint64) {
 	return total
 }
 
+// Prefer makes Unlock try the named slot first, since each try costs a key derivation.
+func (f *KeyFile) Prefer(slot string) { f.preferred = slot }
+
 // Unlock tries the passphrase on each slot, and returns the keys and the name of the slot
 // that held them.
 func (f *KeyFile) Unlock(passphrase string) (ring *Keyring, slot string, err error) {
 	failure := damaged("the key file has no slot that this version can use")
-	for _, s := range f.slots {
+	slots := slices.Clone(f.slots)
+	if i := slices.Index(f.Slots(), f.preferred); i > 0 {
+		slots[0], slots[i] = slots[i], slots[0]
+	}
+	for _, s := range slots {
 		switch ring, err := s.open(passphrase, f.associated()); {
 		case err == nil && f.SealedBy(ring):
 			return ring, s.name, nil
@@ -138,7 +153,12 @@ func (f *KeyFile) Unlock(passphrase string) (ring *Keyring, slot string, err err
 // SealedBy reports whether the file was written with ring as it is: with no
 // generation more or fewer.
 func (f *KeyFile) SealedBy(ring *Keyring) bool {
-	return hmac.Equal([]byte(f.mac), []byte(f.sum(ring)))
+	if f.Signed() || ring.writer != nil || ring.unknown[signedField] != nil {
+		if len(f.owners) == 0 || f.owners[len(f.owners)-1] != ring.ownerKey() {
+			return false
+		}
+	}
+	return hmac.Equal([]byte(f.mac), []byte(f.sum(ring))) && !slices.ContainsFunc(f.slots, slot.renamed)
 }
 
 // Slots returns the slots' names.
@@ -152,13 +172,20 @@ func (f *KeyFile) Slots() []string {
 
 // SetSlot wraps ring under a passphrase, in place of any slot of that name.
 func (f *KeyFile) SetSlot(name, passphrase string, ring *Keyring, cost Cost) error {
+	if ring.WriteOnly() {
+		return ErrWriteOnly
+	}
+	return f.setSlot(name, passphrase, ring, cost)
+}
+
+func (f *KeyFile) setSlot(name, passphrase string, ring *Keyring, cost Cost) error {
 	cost = cost.orStandard()
 	if err := cost.check(); err != nil {
 		return fmt.Errorf("key %q: %w", name, err)
 	}
 	next := *f
 	next.slots = slices.Clone(f.slots)
-	s := newSlot(name, passphrase, cost, ring, f.associated())
+	s := newSlot(name, passphrase, cost, ring, f)
 	if i := slices.Index(f.Slots(), name); i >= 0 {
 		s.unknown = f.slots[i].unknown
 		next.slots[i] = s
@@ -185,10 +212,15 @@ func (f *KeyFile) Marshal(ring *Keyring) []byte {
 	for i, s := range f.slots {
 		slots[i] = s.fields()
 	}
-	text, err := json.MarshalIndent(f.unknown.with(map[string]any{
+	all := f.unknown.with(map[string]any{
 		"format": keyFileFormat, "vault": f.Vault, "layout": f.Layout, "serial": f.Serial,
 		"requires": append([]string{}, f.Requires...), "mac": f.mac, "slots": slots,
-	}), "", "  ")
+	})
+	if f.owners = nil; f.Signed() && !ring.WriteOnly() {
+		all = f.sign(all, ring)
+		f.owners = f.signers(all)
+	}
+	text, err := json.MarshalIndent(all, "", "  ")
 	if err != nil {
 		panic(err) // Every field is valid JSON already.
 	}

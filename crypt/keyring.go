@@ -16,6 +16,9 @@ type Key = [32]byte
 // Generation is one pair of keys. Rekeying adds a generation and never drops one.
 type Generation struct {
 	ContentKey, IndexKey Key
+	// Since, unless it is 0, is the serial of the key file from which on what
+	// older generations seal proves nothing.
+	Since uint64
 
 	unknown fields
 }
@@ -25,12 +28,16 @@ type Keyring struct {
 	NameKey     Key
 	Generations []Generation
 
+	// writer is set if the generations have no ContentKey, and run by ForRun.
+	writer  *writerKeys
+	run     *run
+	opened  *runKeys
 	unknown fields
 }
 
 // NewKeyring returns random keys with one generation.
 func NewKeyring() *Keyring {
-	return (&Keyring{NameKey: randomKey()}).Next()
+	return (&Keyring{NameKey: randomKey(), opened: new(runKeys)}).Next()
 }
 
 // Next returns a copy of r with one more generation of random keys.
@@ -109,16 +116,32 @@ func (k *hexKey) UnmarshalText(text []byte) error {
 	return err
 }
 
-func (r *Keyring) marshal() []byte {
+// signedField in a keyring says that its key file must have a signature.
+const signedField = "signed"
+
+func (r *Keyring) marshal(signed bool) []byte {
 	generations := make([]fields, len(r.Generations))
 	for i, g := range r.Generations {
-		generations[i] = g.unknown.with(map[string]any{"contentKey": hexKey(g.ContentKey), "indexKey": hexKey(g.IndexKey)})
+		values := map[string]any{"indexKey": hexKey(g.IndexKey)}
+		if r.writer == nil {
+			values["contentKey"] = hexKey(g.ContentKey)
+		}
+		if g.Since != 0 {
+			values["since"] = g.Since
+		}
+		generations[i] = g.unknown.with(values)
 	}
-	return mustJSON(r.unknown.with(map[string]any{"nameKey": hexKey(r.NameKey), "generations": generations}))
+	values := map[string]any{"nameKey": hexKey(r.NameKey), "generations": generations}
+	if r.writer != nil {
+		maps.Copy(values, r.writer.values())
+	} else if signed {
+		values[signedField] = true
+	}
+	return mustJSON(r.unknown.with(values))
 }
 
-func parseKeyring(data []byte) (*Keyring, error) {
-	r := new(Keyring)
+func parseKeyring(data []byte, writeOnly bool) (_ *Keyring, err error) {
+	r := &Keyring{opened: new(runKeys)}
 	var generations []fields
 	if json.Unmarshal(data, &r.unknown) != nil ||
 		r.unknown.get(map[string]any{"nameKey": (*hexKey)(&r.NameKey), "generations": &generations}) != nil ||
@@ -127,11 +150,16 @@ func parseKeyring(data []byte) (*Keyring, error) {
 	}
 	for _, f := range generations {
 		g := Generation{unknown: f}
-		err := f.get(map[string]any{"contentKey": (*hexKey)(&g.ContentKey), "indexKey": (*hexKey)(&g.IndexKey)})
-		if err != nil || g.ContentKey == (Key{}) || g.IndexKey == (Key{}) {
+		err := f.get(map[string]any{"contentKey": (*hexKey)(&g.ContentKey), "indexKey": (*hexKey)(&g.IndexKey), "since": &g.Since})
+		if err != nil || (g.ContentKey == Key{}) != writeOnly || g.IndexKey == (Key{}) {
 			return nil, damaged("a key generation is malformed")
 		}
 		r.Generations = append(r.Generations, g)
+	}
+	if writeOnly {
+		if r.writer, err = parseWriterKeys(r.unknown); err != nil {
+			return nil, err
+		}
 	}
 	return r, nil
 }

@@ -1,13 +1,16 @@
 package crypt
 
 import (
+	"bytes"
 	"crypto/cipher"
 	"crypto/rand"
+	"crypto/sha256"
 	"encoding/base64"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"runtime"
+	"slices"
 
 	"golang.org/x/crypto/argon2"
 	"golang.org/x/crypto/chacha20poly1305"
@@ -50,18 +53,50 @@ func (c Cost) check() error {
 type slot struct {
 	name, kdf, salt, keyring string
 	cost                     Cost
-	unknown                  fields
+	// author is 0 unless the slot is write-only, and verifyKey then checks what it signs.
+	author    uint32
+	verifyKey hexKey
+	unknown   fields
 }
 
 const kdfArgon2id = "argon2id"
 
-func newSlot(name, passphrase string, cost Cost, ring *Keyring, associated []byte) slot {
+// nameMark starts a nonce that goes on with a hash of its slot's name.
+const nameMark = "slotname"
+
+// namedNonce brings a slot's name under the file's mac. It never repeats under one
+// key, since both are made from a salt that seals one text.
+func namedNonce(salt []byte, name string) []byte {
+	sum := sha256.Sum256(slices.Concat(salt, withoutSpaces([]byte(name))))
+	return append([]byte(nameMark), sum[:chacha20poly1305.NonceSizeX-len(nameMark)]...)
+}
+
+// withoutSpaces is applied to all that is authenticated, since a key file on paper may be wrapped at any space.
+func withoutSpaces(text []byte) []byte { return bytes.ReplaceAll(text, []byte(" "), nil) }
+
+// renamed reports whether the slot was written under another name.
+func (s slot) renamed() bool {
+	salt, sealed, ok := s.decode()
+	return ok && bytes.HasPrefix(sealed, []byte(nameMark)) && !bytes.HasPrefix(sealed, namedNonce(salt, s.name))
+}
+
+func (s slot) associated(file []byte) []byte {
+	if s.author == 0 {
+		return file
+	}
+	return slices.Concat(file, []byte("/"+WriteOnly))
+}
+
+func newSlot(name, passphrase string, cost Cost, ring *Keyring, f *KeyFile) slot {
 	var salt [16]byte
 	rand.Read(salt[:])
 	s := slot{name: name, kdf: kdfArgon2id, salt: hex.EncodeToString(salt[:]), cost: cost}
-	nonce := make([]byte, chacha20poly1305.NonceSizeX)
-	rand.Read(nonce)
-	s.keyring = base64.RawURLEncoding.EncodeToString(s.cipher(passphrase, salt[:]).Seal(nonce, nonce, ring.marshal(), associated))
+	if w := ring.writer; w != nil {
+		s.author, s.verifyKey = w.author, publicKey(w.signingKey)
+	}
+	nonce := namedNonce(salt[:], name)
+	sealed := s.cipher(passphrase, salt[:]).Seal(nonce, nonce, ring.marshal(f.Signed()), s.associated(f.associated()))
+	s.keyring = base64.RawURLEncoding.EncodeToString(sealed)
 	return s
 }
 
@@ -75,6 +110,7 @@ func parseSlot(f fields) (slot, error) {
 	}
 	err := f.get(map[string]any{
 		"time": &s.cost.Time, "memoryKiB": &s.cost.MemoryKiB, "threads": &s.cost.Threads, "encryptionKeySalt": &s.salt,
+		"author": &s.author, "verifyKey": &s.verifyKey,
 	})
 	if err != nil {
 		return s, err
@@ -87,6 +123,11 @@ func (s slot) fields() fields {
 	if s.kdf != kdfArgon2id {
 		return f
 	}
+	delete(f, "author")
+	delete(f, "verifyKey")
+	if s.author != 0 {
+		f = f.with(map[string]any{"author": s.author, "verifyKey": s.verifyKey})
+	}
 	return f.with(map[string]any{
 		"kdf": s.kdf, "time": s.cost.Time, "memoryKiB": s.cost.MemoryKiB, "threads": s.cost.Threads,
 		"encryptionKeySalt": s.salt, "keyring": s.keyring,
@@ -95,18 +136,23 @@ func (s slot) fields() fields {
 
 var errUnusableSlot = errors.New("unusable slot")
 
-func (s slot) open(passphrase string, associated []byte) (*Keyring, error) {
+func (s slot) decode() (salt, sealed []byte, usable bool) {
 	salt, saltErr := hex.DecodeString(s.salt)
 	sealed, err := base64.RawURLEncoding.DecodeString(s.keyring)
-	if s.kdf != kdfArgon2id || saltErr != nil || len(salt) != 16 || err != nil || len(sealed) < chacha20poly1305.NonceSizeX {
+	return salt, sealed, s.kdf == kdfArgon2id && saltErr == nil && len(salt) == 16 && err == nil && len(sealed) >= chacha20poly1305.NonceSizeX
+}
+
+func (s slot) open(passphrase string, associated []byte) (*Keyring, error) {
+	salt, sealed, usable := s.decode()
+	if !usable {
 		return nil, errUnusableSlot
 	}
 	nonce, sealed := sealed[:chacha20poly1305.NonceSizeX], sealed[chacha20poly1305.NonceSizeX:]
-	plain, err := s.cipher(passphrase, salt).Open(nil, nonce, sealed, associated)
+	plain, err := s.cipher(passphrase, salt).Open(nil, nonce, sealed, s.associated(associated))
 	if err != nil {
 		return nil, ErrWrongPassphrase
 	}
-	return parseKeyring(plain)
+	return parseKeyring(plain, s.author != 0)
 }
 
 func (s slot) cipher(passphrase string, salt []byte) cipher.AEAD {
