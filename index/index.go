@@ -19,6 +19,10 @@ type Revision struct {
 	Sequence uint64
 	Time     time.Time
 	Message  string
+	// Key is the name of the key that made it, or "" if that was not noted, and WriteOnly is its kind.
+	// Unproven is set if those are only the revision's own word, as a key that no longer counts can have made it.
+	Key                 string
+	WriteOnly, Unproven bool
 	// Files counts everything but directories.
 	Files, Directories, Bytes int64
 	// These count files against the revision before, and those that could not be read.

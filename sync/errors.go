@@ -14,6 +14,8 @@ var (
 	ErrWrongPassphrase = session.ErrWrongPassphrase
 	// ErrDamaged is stored data that is missing or not as it was written.
 	ErrDamaged = session.ErrDamaged
+	// ErrWriteOnly is a job that needs a full key.
+	ErrWriteOnly = session.ErrWriteOnly
 	// ErrIncomplete is a job that finished, but skipped some files.
 	ErrIncomplete = session.ErrIncomplete
 	// ErrRolledBack is a vault that is older than this machine has seen it.

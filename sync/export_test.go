@@ -14,6 +14,9 @@ import (
 // Keyring gives a test the keys with which to forge authentic objects.
 func (v *Vault) Keyring() *crypt.Keyring { return v.inner.Keys.Ring }
 
+// Inner gives a test all that a program with this vault's passphrase has.
+func (v *Vault) Inner() *session.Vault { return v.inner }
+
 // CommitForged commits a folder of empty directories. Each index page passes through forge before it is sealed.
 func (v *Vault) CommitForged(ctx context.Context, folder string, names []string, forge func(page []byte) []byte) error {
 	return v.inner.Holding(ctx, session.Needs{Writes: backend.Write}, func(ctx context.Context, h *session.Hold) (err error) {

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/quire-backup/quire/internal/dev/check"
 	"github.com/quire-backup/quire/internal/dev/testtree"
 	"github.com/quire-backup/quire/sync"
 )
@@ -84,6 +85,13 @@ func TestFrozenVaultsKeepOpening(t *testing.T) {
 				w.ok(err)
 			}
 
+			if w.IsWriteOnly("server") { // That key must keep finding what it has stored.
+				s := w.machineOf("server")
+				result, err := s.BackupStream(s.ctx, "dump", strings.NewReader("write-only"), sync.BackupOptions{DryRun: true})
+				w.ok(err)
+				w.equal([]int64{result.FilesNew, result.FilesRemoved}, "[0 0]")
+			}
+
 			// It must also take new backups, and lose nothing to a prune.
 			w.write("new")
 			added, err := w.Backup(w.ctx, w.source, sync.BackupOptions{As: "photos"})
@@ -127,6 +135,16 @@ func (w *world) freeze() {
 	_, err = w.Repair(w.ctx, sync.RepairOptions{})
 	w.ok(err)
 	w.setParity(10)
+	// A write-only key outlasts a rekey, and another is removed.
+	for i, name := range []string{"server", "former"} {
+		s := w.server(name)
+		w.writeRandom("by "+name, byte(2+i), 20_000)
+		check.Must(s.Backup(s.ctx, s.source+"/by "+name, sync.BackupOptions{}))
+		w.ok(os.Remove(s.source + "/by " + name))
+	}
+	w.ok(w.RemoveKey(w.ctx, "former"))
+	check.Must(w.Rekey(w.ctx, "", "server", "other"))
+	check.Must(w.machineOf("server").BackupStream(w.ctx, "dump", strings.NewReader("write-only"), sync.BackupOptions{}))
 	_, err = w.Pin(w.ctx, w.backup().Revision.ID)
 	w.ok(err)
 	w.remove(under(".quire/reserve")) // Filler, which is as large as all the rest.

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/index"
 	"github.com/quire-backup/quire/internal/engine/keychange"
 )
 
@@ -28,7 +29,31 @@ func (v *Vault) ChangePassphrase(ctx context.Context, passphrase string) error {
 
 // AddKey lets one more passphrase open the vault.
 func (v *Vault) AddKey(ctx context.Context, name, passphrase string) error {
-	return keychange.Add(ctx, v.inner, name, passphrase)
+	return keychange.Add(ctx, v.inner, name, passphrase, false)
+}
+
+// AddWriteOnlyKey adds a passphrase that backs up and sees names and sizes, but opens no contents and removes nothing.
+// From then on, no earlier release of Quire changes the vault, or reads its later revisions.
+func (v *Vault) AddWriteOnlyKey(ctx context.Context, name, passphrase string) error {
+	return keychange.Add(ctx, v.inner, name, passphrase, true)
+}
+
+// IsWriteOnly reports whether the key of that name is write-only.
+func (v *Vault) IsWriteOnly(name string) bool { return v.inner.Keys.File.Author(name) != 0 }
+
+// Unproven returns the revisions that a key which no longer counts can have made: one from before
+// a rekey, or a write-only key that passed for another.
+func (v *Vault) Unproven(ctx context.Context) ([]Revision, error) {
+	return revisionsOf(keychange.Unproven(ctx, v.inner))
+}
+
+// Vouch makes the revisions with the given ids count as proven, as they are now.
+func (v *Vault) Vouch(ctx context.Context, ids ...string) ([]Revision, error) {
+	return revisionsOf(keychange.Vouch(ctx, v.inner, ids))
+}
+
+func revisionsOf(revs []index.Revision, err error) ([]Revision, error) {
+	return convertAll(revs, func(r index.Revision) Revision { return Revision(r) }), err
 }
 
 // RemoveKey removes a passphrase other than the one that opened the vault.
@@ -38,7 +63,7 @@ func (v *Vault) RemoveKey(ctx context.Context, name string) error {
 
 // Rekey starts a new generation of keys, for all that is stored from now on. The key that
 // opened the vault stays, under passphrase unless that is "". So does each key that one of
-// keep opens. The others are dropped, and their names returned.
+// keep opens, and a write-only one stays so. The others are dropped, and their names returned.
 func (v *Vault) Rekey(ctx context.Context, passphrase string, keep ...string) (dropped []string, err error) {
 	return keychange.Rekey(ctx, v.inner, passphrase, keep...)
 }

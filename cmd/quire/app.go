@@ -76,7 +76,7 @@ func (a *app) root() *cli.Command {
 			category("Backing up", a.setupCommand(), a.initCommand(), a.backupCommand(), a.statusCommand(), a.runCommand(), a.scheduleCommand()),
 			category("Getting files back", a.uiCommand(), a.restoreCommand(), a.lsCommand(), a.catCommand(), a.mountCommand(), a.findCommand(), a.logCommand(), a.diffCommand()),
 			category("Upkeep", a.doctorCommand(), a.duCommand(), a.forgetCommand(), a.pinCommand(), a.unpinCommand(), a.pruneCommand(), a.verifyCommand(), a.parityCommand(), a.lockCommand(), a.repairCommand(), a.recoverCommand(), a.copyCommand()),
-			category("Passphrases and keys", a.passwdCommand(), a.keyCommand(), a.rekeyCommand()),
+			category("Passphrases and keys", a.passwdCommand(), a.keyCommand(), a.rekeyCommand(), a.vouchCommand()),
 			category("Other machines", slices.Concat(a.peerCommands(), []*cli.Command{serve}, a.syncretismCommands(), a.v3Commands())...),
 			category("About Quire", a.helpCommand(), a.manCommand(), a.completionCommand(), a.candidatesCommand(), a.versionCommand()),
 		),

@@ -28,19 +28,20 @@ func (a *app) logCommand() *cli.Command {
 				a.notef("There is no revision.")
 			}
 			pins, pinErr := view.Pins(ctx)
-			width := 0
+			width, keyed := 0, false
 			for _, version := range versions {
 				width = max(width, min(len(version.Revision.Folder), 24))
+				keyed = keyed || version.Revision.Key != "" && version.Revision.Key != "default"
 			}
 			for _, version := range versions {
-				a.printVersion(version, pins, width)
+				a.printVersion(version, pins, width, keyed)
 			}
 			return cmp.Or(err, pinErr)
 		}),
 	}
 }
 
-func (a *app) printVersion(v sync.Version, pins []sync.Pin, width int) {
+func (a *app) printVersion(v sync.Version, pins []sync.Pin, width int, keyed bool) {
 	r := v.Revision
 	row := struct {
 		revisionRow
@@ -55,6 +56,7 @@ func (a *app) printVersion(v sync.Version, pins []sync.Pin, width int) {
 	} else if r.FilesUnread > 0 {
 		text += fmt.Sprintf(" (%d skipped)", r.FilesUnread)
 	}
+	text += madeBy(r, keyed)
 	if i := slices.IndexFunc(pins, func(p sync.Pin) bool { return p.Revision.ID == r.ID }); i >= 0 {
 		var said string
 		row.pinRow, said = describePin(pins[i])
@@ -64,6 +66,20 @@ func (a *app) printVersion(v sync.Version, pins []sync.Pin, width int) {
 		text += "  " + subject
 	}
 	a.row(row, "%s  %s  %s", r.ID, localTime(r.Time), text)
+}
+
+// madeBy names a revision's key. The first key of a vault goes without saying until there are others.
+func madeBy(r sync.Revision, keyed bool) (text string) {
+	switch {
+	case r.Key != "" && r.WriteOnly:
+		text = "  by " + r.Key + " (write-only)"
+	case r.Key != "" && keyed:
+		text = "  by " + r.Key
+	}
+	if r.Unproven {
+		text += "  (unproven)"
+	}
+	return text
 }
 
 func (a *app) diffCommand() *cli.Command {

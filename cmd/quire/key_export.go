@@ -102,7 +102,7 @@ func unwrapKey(text string) []byte {
 		text = strings.NewReplacer("“", `"`, "”", `"`).Replace(text)
 	}
 	squeeze := func(s string) string { return strings.Join(strings.Fields(s), "") }
-	spaceless := []string{`"mac"`, `"keyring"`, `"encryptionKeySalt"`, `"vault"`, `"kdf"`, `"layout"`}
+	spaceless := []string{`"mac"`, `"keyring"`, `"encryptionKeySalt"`, `"vault"`, `"kdf"`, `"layout"`, `"signature"`, `"key"`, `"verifyKey"`, `"requires"`}
 	var key []byte
 	field, done := "", 0
 	for _, span := range quotedText.FindAllStringIndex(text, -1) {

@@ -15,6 +15,9 @@ func TestAKeySurvivesPaper(t *testing.T) {
 	if err := file.SetSlot(name, "secret", ring, tuning.Quick().Cost); err != nil {
 		t.Fatal(err)
 	}
+	if err := file.SetWriteOnlySlot("web <1>", "other", ring, tuning.Quick().Cost); err != nil {
+		t.Fatal(err)
+	}
 	text := string(file.Marshal(ring))
 	opens := func(typed string) string {
 		t.Helper()
@@ -31,7 +34,7 @@ func TestAKeySurvivesPaper(t *testing.T) {
 	if got := opens(text); got != name {
 		t.Errorf("the key is called %q, want %q", got, name)
 	}
-	opens(strings.NewReplacer(` "`, ` “`, `\"`, ``, `"`, `”`).Replace(text))
+	opens(strings.NewReplacer(` "`, ` “`, `"`, `”`).Replace(text))
 	for width := 1; width <= 80; width++ {
 		var lines []string
 		for line := range slices.Chunk([]byte(text), width) {

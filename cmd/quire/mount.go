@@ -24,6 +24,9 @@ func (a *app) mountCommand() *cli.Command {
 				return err
 			}
 			return a.WithVault(ctx, args.First(), sync.Open, func(v *vault) error {
+				if err := v.NeedFull("read files"); err != nil {
+					return err
+				}
 				return mount.Serve(ctx, v.Vault, dir, mount.Options{Problem: a.problem, Ready: func() {
 					a.jsonRow(pathRowOf(dir))
 					a.notef("Mounted on %s. Press Ctrl-C to unmount.", dir)

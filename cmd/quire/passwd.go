@@ -28,6 +28,9 @@ func (a *app) passwdCommand() *cli.Command {
 }
 
 func (a *app) passwd(ctx context.Context, v *vault) error {
+	if err := v.NeedFull("change keys"); err != nil {
+		return err
+	}
 	text, err := a.NewPassphrase(ctx, newPassphraseSources)
 	if err != nil {
 		return err

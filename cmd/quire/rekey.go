@@ -26,6 +26,9 @@ func (a *app) rekeyCommand() *cli.Command {
 }
 
 func (a *app) rekey(ctx context.Context, v *vault, keepFiles []string) error {
+	if err := v.NeedFull("change keys"); err != nil {
+		return err
+	}
 	keep, err := a.passphrasesToKeep(ctx, v, keepFiles)
 	if err != nil {
 		return err

@@ -107,12 +107,15 @@ type revisionRow struct {
 	FilesChanged int64  `json:"files_changed"`
 	FilesRemoved int64  `json:"files_removed"`
 	FilesSkipped int64  `json:"files_skipped"`
+	Key          string `json:"key,omitempty"`
+	WriteOnly    bool   `json:"write_only,omitempty"`
+	Unproven     bool   `json:"unproven,omitempty"`
 }
 
 func revisionRowOf(r sync.Revision) revisionRow {
 	return revisionRow{
 		r.ID, folderRowOf(r.Folder), jsonTime(r.Time), r.Sequence, r.Host, r.Origin, exact(r.Origin), r.Message,
-		r.Files, r.Directories, r.Bytes, r.FilesNew, r.FilesChanged, r.FilesRemoved, r.FilesUnread,
+		r.Files, r.Directories, r.Bytes, r.FilesNew, r.FilesChanged, r.FilesRemoved, r.FilesUnread, r.Key, r.WriteOnly, r.Unproven,
 	}
 }
 

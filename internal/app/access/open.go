@@ -10,6 +10,7 @@ import (
 	"github.com/quire-backup/quire/internal/app/gcpace"
 	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/internal/app/secret"
+	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/lastseen"
 	"github.com/quire-backup/quire/sync"
 )
@@ -133,4 +134,18 @@ func (s *Session) VaultID(ctx context.Context, text string) (id string, err erro
 		return "", err
 	}
 	return id, nil
+}
+
+// WriteOnly reports whether the key that opened the vault is.
+func (v *Vault) WriteOnly() bool {
+	_, current := v.Keys()
+	return v.IsWriteOnly(current)
+}
+
+// NeedFull is for a command that would ask questions or set something up before the library refuses it.
+func (v *Vault) NeedFull(deed string) error {
+	if _, current := v.Keys(); v.IsWriteOnly(current) {
+		return keystore.NeedsFull(current, deed)
+	}
+	return nil
 }

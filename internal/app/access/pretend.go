@@ -20,6 +20,10 @@ func (s *Session) WithBackupVault(ctx context.Context, text string, dryRun bool,
 			if !wanted.Given || wanted.Percent == v.ParityPercent() {
 				return use(v)
 			}
+			if v.WriteOnly() {
+				s.Notef("Left to a full key: setting the vault's parity to %d%%.", wanted.Percent)
+				return use(v)
+			}
 			s.Notef("Setting the vault's parity to %d%%, as the configuration asks.", wanted.Percent)
 			all := s.Tally()
 			// A backup without parity is better than none.

@@ -3,6 +3,7 @@ package job
 import (
 	"context"
 	"errors"
+	"strings"
 
 	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/app/backupplan"
@@ -24,6 +25,9 @@ type UpkeepReporter interface {
 func (r *run) maintain(ctx context.Context, v *access.Vault, plan *backupplan.Plan, stored []sync.BackupResult, err error) error {
 	all, keep := r.session.Tally(), plan.Retention()
 	all.Err = err
+	if v.WriteOnly() {
+		return r.maintainWriteOnly(ctx, v, plan, all)
+	}
 	var folders []string
 	for _, result := range stored {
 		switch folder := result.Revision.Folder; {
@@ -46,6 +50,24 @@ func (r *run) maintain(ctx context.Context, v *access.Vault, plan *backupplan.Pl
 		if all.Add(ctx, err); err == nil {
 			r.verifiedVaults++
 		}
+	}
+	return all.Err
+}
+
+// maintainWriteOnly does the upkeep that needs no full key, and says what it leaves.
+func (r *run) maintainWriteOnly(ctx context.Context, v *access.Vault, plan *backupplan.Plan, all *outcome.Tally) error {
+	var left []string
+	if plan.Retention() != (sync.Retention{}) {
+		left = append(left, "forget", "prune")
+	}
+	if plan.Verify > 0 {
+		left = append(left, "verify --data")
+	}
+	if _, key := v.Keys(); len(left) > 0 {
+		r.session.Notef("The key %s is write-only, so these steps are left to a full key: %s.", key, strings.Join(left, ", "))
+	}
+	if plan.Verify > 0 && !plan.DryRun {
+		all.Add(ctx, Verify(ctx, v, 0, sync.VerifyOptions{}, r.report))
 	}
 	return all.Err
 }

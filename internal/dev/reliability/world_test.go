@@ -129,6 +129,8 @@ type machine struct {
 	skew time.Duration
 	// pins lets its backups raise alarms. The sources differ so much that most would.
 	pins bool
+	// key, if set, is the passphrase of its own write-only key.
+	key string
 }
 
 func (w *world) stranger() *machine { return &machine{world: w, ctx: w.t.Context(), store: w.vault} }
@@ -184,6 +186,9 @@ func (m *machine) openBy(open opener) (v *quire.Vault, err error) {
 	m.mu.Lock()
 	candidates := m.passphrases
 	m.mu.Unlock()
+	if m.key != "" {
+		candidates = []string{m.key}
+	}
 	opt := m.options()
 	for _, opt.Passphrase = range candidates {
 		if v, err = open(m.tuned(), m.backend(), opt); !errors.Is(err, quire.ErrWrongPassphrase) {

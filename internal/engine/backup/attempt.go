@@ -28,8 +28,10 @@ type attempt struct {
 
 	// parent is empty if the folder is new.
 	parent *manifest.Revision
+	// holder says whose the folder is. It is the parent, or a later revision that another key made.
+	holder *manifest.Revision
 	// doubtful is set if the parent's own backup never confirmed it, and superseded
-	// if a newer revision is unreadable.
+	// if a newer revision is unreadable or not to be built on.
 	doubtful, superseded bool
 
 	hold    *session.Hold

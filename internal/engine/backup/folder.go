@@ -50,7 +50,7 @@ func (b *attempt) chooseFolder(ctx context.Context) error {
 	if err := b.findParent(ctx); err != nil {
 		return err
 	}
-	p := b.parent
+	p := cmp.Or(b.holder, b.parent)
 	switch {
 	case p.ID == "" || manifest.WasRecovered(p):
 	case b.comesFromHere(p):

@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"path/filepath"
 	"slices"
@@ -14,7 +15,7 @@ import (
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
-// findParent picks the folder's newest revision that can be read.
+// findParent picks the folder's newest revision that can be read and built on.
 func (b *attempt) findParent(ctx context.Context) error {
 	if !b.State.Begun {
 		b.Opt.Warning(b.LostLedger())
@@ -37,10 +38,24 @@ func (b *attempt) findParent(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+		if !rev.Unproven {
+			b.holder = cmp.Or(b.holder, rev)
+		}
+		if !b.trusts(rev) {
+			b.superseded = true
+			continue
+		}
 		b.parent, b.doubtful = rev, !row.Confirmed
 		return nil
 	}
 	return nil
+}
+
+// trusts reports whether contents may be carried over from rev unread. Another write-only key could have
+// given false ones a file's size and date, also in the label from which a revision was recovered.
+func (b *attempt) trusts(rev *manifest.Revision) bool {
+	judge := b.Ledger.Judge
+	return !rev.Unproven && judge.Trusts(rev.Author) && (!judge.Signed() || !manifest.WasRecovered(rev))
 }
 
 func (b *attempt) findEarlier(ctx context.Context) (err error) {
@@ -169,7 +184,7 @@ func (b *attempt) formers(ctx context.Context) (formers []formerPlace, err error
 	}
 	loaded, err := b.LoadAll(ctx, slices.DeleteFunc(rows, func(r *ledger.Row) bool { return !r.Confirmed }))
 	for i, l := range loaded {
-		if l.Revision == nil || !b.IsOwn(l.Revision, b.host()) || l.Revision.Origin == "" {
+		if l.Revision == nil || !b.trusts(l.Revision) || !b.IsOwn(l.Revision, b.host()) || l.Revision.Origin == "" {
 			continue
 		}
 		former := b.former(ctx, l.Revision, string(l.Revision.Origin))

@@ -80,8 +80,10 @@ func (w *View) List(ctx context.Context, dir index.Entry, deep bool) iter.Seq2[i
 	}
 }
 
-func checkFile(e index.Entry) error {
+func (w *View) checkFile(e index.Entry) error {
 	switch {
+	case w.job.WriteOnly():
+		return w.job.NeedFull("read a file")
 	case manifest.Behind(e).Entry == nil:
 		return errForeignEntry
 	case manifest.Behind(e).Entry.Kind == manifest.Symlink:
@@ -95,7 +97,7 @@ func checkFile(e index.Entry) error {
 // Read writes a file's contents to out. Every byte is authenticated before it is written,
 // and the whole is checked against the file's SHA-256 at the end.
 func (w *View) Read(ctx context.Context, file index.Entry, out io.Writer) error {
-	if err := checkFile(file); err != nil {
+	if err := w.checkFile(file); err != nil {
 		return err
 	}
 	if err := w.job.Read(ctx, manifest.Behind(file).Revision, manifest.Behind(file).Entry, out); err != nil {
@@ -107,7 +109,7 @@ func (w *View) Read(ctx context.Context, file index.Entry, out io.Writer) error 
 // Open gives random access to a file, for as long as ctx lasts. It fetches only the
 // chapters or blocks that are read.
 func (w *View) Open(ctx context.Context, file index.Entry) (io.ReaderAt, error) {
-	if err := checkFile(file); err != nil {
+	if err := w.checkFile(file); err != nil {
 		return nil, err
 	}
 	return w.job.Contents.Open(ctx, string(manifest.Behind(file).Revision.Folder), manifest.Behind(file).Entry)

@@ -16,7 +16,7 @@ import (
 
 // Set gives the vault a percentage of parity, or with 0 none, and brings what is there into line.
 func Set(ctx context.Context, v *session.Vault, percent int) error {
-	if err := cmp.Or(session.CheckParity(percent), v.MayChange(backend.Write)); err != nil {
+	if err := cmp.Or(session.CheckParity(percent), v.NeedFull("change the parity"), v.MayChange(backend.Write)); err != nil {
 		return err
 	}
 	// Nothing has kept old spares true, and they could bring back what was forgotten since.

@@ -40,7 +40,7 @@ type Result struct {
 
 // Run removes the named revisions, or those that no rule keeps.
 func Run(ctx context.Context, v *session.Vault, opt Options) (result Result, err error) {
-	if err := opt.check(); err != nil {
+	if err := cmp.Or(opt.check(), v.NeedFull("forget revisions")); err != nil {
 		return result, err
 	}
 	needs := session.Needs{Writes: backend.Write | backend.Remove, Damage: true}
@@ -145,9 +145,7 @@ func forgetByRules(ctx context.Context, j *session.Job, opt Options) (verdicts [
 			return nil, nil, err
 		}
 		slices.Reverse(loaded)
-		kept := opt.Keep.apply(loaded, j.Tuning.Now())
-		spare(j, loaded, kept)
-		for i, keptBy := range kept {
+		for i, keptBy := range judge(j, opt.Keep, loaded) {
 			if verdicts = append(verdicts, Verdict{j.Describe(ctx, loaded[i]), keptBy}); len(keptBy) == 0 {
 				doomed = append(doomed, loaded[i].Row)
 			}

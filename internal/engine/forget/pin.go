@@ -18,6 +18,9 @@ import (
 
 // SetPin pins a revision with no end, or ends its pins. Either answers an alarm.
 func SetPin(ctx context.Context, v *session.Vault, name string, pinned bool) (index.Revision, error) {
+	if err := v.NeedFull("unpin a revision"); err != nil && !pinned {
+		return index.Revision{}, err
+	}
 	j, err := v.Start(ctx, session.Needs{Writes: backend.Write})
 	if err != nil {
 		return index.Revision{}, err
@@ -68,7 +71,24 @@ func oneRevision(ctx context.Context, j *session.Job, name string) (index.Revisi
 	return manifest.DescribeRevision(revs[0]), nil
 }
 
-// spare adds to keptBy what keeps a folder's revisions, which come newest first, whatever the rules say.
+// judge returns what keeps each of a folder's revisions, which come newest first.
+func judge(j *session.Job, rules Retention, revs []ledger.Loaded) [][]string {
+	keptBy := make([][]string, len(revs))
+	for _, positions := range byAuthor(revs) {
+		series := make([]ledger.Loaded, len(positions))
+		for i, at := range positions {
+			series[i] = revs[at]
+		}
+		kept := rules.apply(series, j.Tuning.Now(), j.Keys.File.Signed())
+		spare(j, series, kept)
+		for i, at := range positions {
+			keptBy[at] = kept[i]
+		}
+	}
+	return keptBy
+}
+
+// spare adds to keptBy what keeps one author's revisions of a folder, which come newest first, whatever the rules say.
 func spare(j *session.Job, revs []ledger.Loaded, keptBy [][]string) {
 	for i, l := range revs {
 		if j.State.PinOf(l.ID, j.Tuning.Now()) != nil {

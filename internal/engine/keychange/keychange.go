@@ -28,15 +28,15 @@ func Export(v *session.Vault) []byte { return slices.Clone(v.Keys.Text) }
 // ChangePassphrase replaces the passphrase that opened the vault. It writes only the key
 // file and its record. If older versions of them cannot be deleted, it says so to Warn.
 func ChangePassphrase(ctx context.Context, v *session.Vault, passphrase string) error {
-	err := changeKeys(ctx, v, v.Keys.Ring, func(f *crypt.KeyFile) error { return setSlot(v, f, v.Keys.Slot, passphrase, v.Keys.Ring) })
+	err := changeKeys(ctx, v, v.Keys.Ring, func(f *crypt.KeyFile) error { return setSlot(v, f, v.Keys.Slot, passphrase, v.Keys.Ring, false) })
 	if err == nil {
 		v.Opt.Passphrase = passphrase
 	}
 	return err
 }
 
-// Add lets one more passphrase open the vault.
-func Add(ctx context.Context, v *session.Vault, name, passphrase string) error {
+// Add lets one more passphrase open the vault, or with writeOnly back up to it.
+func Add(ctx context.Context, v *session.Vault, name, passphrase string, writeOnly bool) error {
 	return changeKeys(ctx, v, v.Keys.Ring, func(f *crypt.KeyFile) error {
 		if name == "" || len(name) > session.MaxSlotName || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
 			return hint.Errorf(session.ErrInvalid, "a key's name is 1 to %d bytes of plain text", session.MaxSlotName)
@@ -48,7 +48,7 @@ func Add(ctx context.Context, v *session.Vault, name, passphrase string) error {
 		if _, slot, err := f.Unlock(passphrase); err == nil {
 			return fmt.Errorf("the key %s has that passphrase already", slot)
 		}
-		return setSlot(v, f, name, passphrase, v.Keys.Ring)
+		return setSlot(v, f, name, passphrase, v.Keys.Ring, writeOnly)
 	})
 }
 
@@ -76,6 +76,7 @@ func Rekey(ctx context.Context, v *session.Vault, passphrase string, keep ...str
 		passphrase = v.Opt.Passphrase
 	}
 	ring := v.Keys.Ring.Next()
+	ring.Generations[len(ring.Generations)-1].Since = nextSerial(v, v.Keys.File)
 	err = changeKeys(ctx, v, ring, func(f *crypt.KeyFile) error {
 		kept := map[string]string{}
 		for i, other := range keep {
@@ -90,7 +91,7 @@ func Rekey(ctx context.Context, v *session.Vault, passphrase string, keep ...str
 			if kept[slot] == "" {
 				f.RemoveSlot(slot)
 				dropped = append(dropped, slot)
-			} else if err := setSlot(v, f, slot, kept[slot], ring); err != nil {
+			} else if err := setSlot(v, f, slot, kept[slot], ring, f.Author(slot) != 0); err != nil {
 				return err
 			}
 		}
@@ -103,29 +104,51 @@ func Rekey(ctx context.Context, v *session.Vault, passphrase string, keep ...str
 	return dropped, nil
 }
 
-func setSlot(v *session.Vault, f *crypt.KeyFile, name, passphrase string, ring *crypt.Keyring) error {
+func setSlot(v *session.Vault, f *crypt.KeyFile, name, passphrase string, ring *crypt.Keyring, writeOnly bool) error {
 	if passphrase == "" {
 		return session.ErrEmptyPassphrase
+	}
+	if writeOnly {
+		return f.SetWriteOnlySlot(name, passphrase, ring, v.Tuning.Cost)
 	}
 	return f.SetSlot(name, passphrase, ring, v.Tuning.Cost)
 }
 
 func changeKeys(ctx context.Context, v *session.Vault, ring *crypt.Keyring, change func(*crypt.KeyFile) error) error {
+	if err := v.NeedFull("change keys"); err != nil {
+		return err
+	}
 	j, err := v.Start(ctx, session.Needs{Writes: backend.Write})
 	if err != nil {
 		return err
 	}
-	j.Close()
+	defer j.Close()
+	if err := v.CheckKeyFile(ctx); err != nil {
+		return err
+	}
 	file := *v.Keys.File
 	if err := change(&file); err != nil {
 		return err
 	}
+	// Written anew, the slot in use will take no key file that lacks a signature.
+	if file.Signed() && !v.Keys.File.Signed() {
+		if err := setSlot(v, &file, v.Keys.Slot, v.Opt.Passphrase, ring, false); err != nil {
+			return err
+		}
+	}
+	if r := retirementOf(j, &file, ring); r != nil {
+		return r.run(ctx)
+	}
 	return replaceKeys(ctx, v, &file, ring)
+}
+
+func nextSerial(v *session.Vault, file *crypt.KeyFile) uint64 {
+	return max(file.Serial, v.KnownSerial) + 1
 }
 
 // replaceKeys makes file the next key file, and removes the ones before it.
 func replaceKeys(ctx context.Context, v *session.Vault, file *crypt.KeyFile, ring *crypt.Keyring) error {
-	file.Serial = max(file.Serial, v.KnownSerial) + 1
+	file.Serial = nextSerial(v, file)
 	err := v.WithRoom(ctx, func() error { return v.Publish(ctx, file, ring) })
 	if errors.Is(err, keystore.ErrCrossed) {
 		return hint.With(err, "keep both the old passphrase and the new, see which opens the vault, and run this again")

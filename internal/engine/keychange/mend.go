@@ -1,8 +1,11 @@
 package keychange
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
@@ -15,6 +18,9 @@ import (
 
 // Mend publishes the keys anew if the key file or its record is not as it should be.
 func Mend(ctx context.Context, v *session.Vault) (mended bool, err error) {
+	if err := v.NeedFull("mend a vault"); err != nil {
+		return false, err
+	}
 	contested, err := v.Keys.Contested(ctx, v.Store)
 	if err != nil {
 		return false, err
@@ -27,6 +33,9 @@ func Mend(ctx context.Context, v *session.Vault) (mended bool, err error) {
 		if fault, err := v.SpareFault(ctx); fault == nil {
 			return false, err
 		}
+	}
+	if err := v.CheckKeyFile(ctx); err != nil {
+		return false, err
 	}
 	file := *v.Keys.File
 	return true, replaceKeys(ctx, v, &file, v.Keys.Ring)
@@ -61,7 +70,7 @@ func tryRevisions(ctx context.Context, v *session.Vault) (state *ledger.State, o
 	}
 	loaded, err := v.Ledger.LoadAll(ctx, v.CacheIn(""), state.Current())
 	for _, l := range loaded {
-		if l.Revision != nil {
+		if l.Claimed() != nil {
 			opened++
 		} else if l.Damage != nil && l.Stored {
 			unopened++
@@ -105,8 +114,22 @@ func Import(ctx context.Context, b backend.Backend, keyFile []byte, opt session.
 	if err := adoptKeys(v, keystore.Copy{Text: keyFile, File: file}, present.Stored.Text); err != nil {
 		return nil, fmt.Errorf("the exported key: %w", err)
 	}
-	if err := v.MayChange(backend.Write); err != nil {
+	if err := cmp.Or(v.NeedFull("import a key file"), v.MayChange(backend.Write)); err != nil {
 		return nil, err
+	}
+	if err := signIfDue(ctx, v, file); err != nil {
+		return nil, err
+	}
+	if file.Signed() { // What the owner has not signed is no evidence against the export.
+		if present, err = keystore.TakeSurvey(ctx, v.KeyStore()); err != nil {
+			return nil, err
+		}
+		strange := func(c keystore.Copy) bool {
+			return c.File != nil && !keystore.Follows(c.File, file.Owners()[0]) && c.File.Vault == file.Vault
+		}
+		if present.Records = slices.DeleteFunc(present.Records, strange); strange(present.Stored) {
+			present.Stored.File = nil
+		}
 	}
 	if err := checkImport(ctx, v, present); err != nil {
 		return nil, err
@@ -116,6 +139,25 @@ func Import(ctx context.Context, b backend.Backend, keyFile []byte, opt session.
 	}
 	v.RememberPlace()
 	return v, nil
+}
+
+// signIfDue signs an export from before the vault's first write-only key. Unsigned, it would let that key forge anything.
+func signIfDue(ctx context.Context, v *session.Vault, file *crypt.KeyFile) error {
+	if file.Signed() {
+		return nil
+	}
+	if was, err := v.WasSigned(ctx); err != nil || !was {
+		return err
+	}
+	file.Requires = append(file.Requires, crypt.WriteOnly)
+	if err := setSlot(v, file, v.Keys.Slot, v.Opt.Passphrase, v.Keys.Ring, false); err != nil {
+		return err
+	}
+	v.Keys.Text = file.Marshal(v.Keys.Ring)
+	v.Use(v.Keys)
+	v.Opt.Warning(hint.With(errors.New("that export is older than the vault's write-only keys, so those are gone and their revisions are not proven"),
+		"add the keys again, and see: quire vouch %s", v.Opt.Argument()))
+	return nil
 }
 
 func checkImport(ctx context.Context, v *session.Vault, present keystore.Survey) error {

@@ -103,6 +103,8 @@ func unproven(ctx context.Context, j *session.Job, id string, why error) error {
 	switch row := now.Row(id); {
 	case row != nil && row.Forgotten && !row.Stored, row == nil && !errors.Is(why, ledger.ErrLost):
 		return session.ErrOvertaken // Another prune may have cleared away even the record of that.
+	case errors.Is(why, ledger.ErrUnproven):
+		return hint.With(fmt.Errorf("nothing is pruned, because revision %s may stand in for another: %w", id, why), "%s", j.VouchAdvice(id))
 	case row != nil && !row.Confirmed:
 		return hint.With(fmt.Errorf("nothing is pruned, because revision %s is incomplete, and its backup has not ended: %w", id, why),
 			"prune again later; if that backup was stopped, run: quire forget %s %s", j.Opt.Argument(), id)

@@ -38,6 +38,9 @@ type Result struct {
 // Run deletes what no revision uses. It is safe beside backups and other prunes, and works
 // on a vault that is full. It deletes nothing unless every revision is accounted for.
 func Run(ctx context.Context, v *session.Vault, opt Options) (Result, error) {
+	if err := v.NeedFull("prune"); err != nil {
+		return Result{}, err
+	}
 	needs := session.Needs{Writes: backend.Write | backend.Remove, Damage: true}
 	if opt.DryRun {
 		needs.Writes = 0

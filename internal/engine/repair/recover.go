@@ -23,7 +23,7 @@ type RecoverResult struct {
 // Recover rebuilds what a vault has lost from what it still has, and deletes nothing that
 // holds data. It needs neither a copy nor the source.
 func Recover(ctx context.Context, v *session.Vault, path string) (result RecoverResult, err error) {
-	if err := v.MayChange(backend.Write); err != nil {
+	if err := cmp.Or(v.NeedFull("recover a vault"), v.MayChange(backend.Write)); err != nil {
 		return result, err
 	}
 	if path != "" && v.Layout() == session.Packs {

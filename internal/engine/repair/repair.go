@@ -38,7 +38,7 @@ type Result struct {
 // Run reads the whole vault and stores anew what is damaged, for old revisions too.
 // What stays damaged is left on record, and comes with ErrDamaged.
 func Run(ctx context.Context, v *session.Vault, opt Options) (Result, error) {
-	if err := v.MayChange(backend.Write); err != nil {
+	if err := cmp.Or(v.NeedFull("repair a vault"), v.MayChange(backend.Write)); err != nil {
 		return Result{}, err
 	}
 	r := &mending{Vault: v, sources: opt.Sources}
@@ -58,6 +58,11 @@ func Run(ctx context.Context, v *session.Vault, opt Options) (Result, error) {
 			r.copy.Close()
 		}
 	}()
+	if r.copy != nil {
+		if err := v.Ledger.MendRolls(ctx, r.copy.Ledger, r.copy.State); err != nil {
+			return r.result, err
+		}
+	}
 	needs := session.Needs{Writes: backend.Write, Damage: true, Uncached: true, Mends: true}
 	look, again := verify.Options{Data: 1, Record: true}, []string(nil)
 	if v.Parity() > 0 {
@@ -179,15 +184,14 @@ func (r *mending) wantedRows(ctx context.Context, j *session.Job) ([]*ledger.Row
 	return append(rows, vanished...), nil
 }
 
-func (r *mending) healRevision(ctx context.Context, h *session.Hold, row *ledger.Row) (err error) {
-	rev := r.Ledger.Cached(r.Cache, row)
-	if rev == nil && r.copy != nil && r.copy.State.Holds(row.ID) {
-		if rev, err = r.copy.Load(ctx, r.copy.State.Row(row.ID)); err != nil && !objectio.IsDamage(err) {
-			return err
-		}
+func (r *mending) healRevision(ctx context.Context, h *session.Hold, row *ledger.Row) error {
+	var other *ledger.Ledger
+	if r.copy != nil && r.copy.State.Holds(row.ID) {
+		other = r.copy.Ledger
 	}
+	rev, sealed, err := r.Ledger.Donor(ctx, r.Cache, other, row)
 	if rev == nil {
-		return nil
+		return err
 	}
 	if err := h.Need(ctx); err != nil {
 		return err
@@ -201,8 +205,7 @@ func (r *mending) healRevision(ctx context.Context, h *session.Hold, row *ledger
 		}
 	}
 	r.result.Revisions++
-	_, err = r.Ledger.Commit(ctx, r.Cache, rev)
-	return err
+	return r.Ledger.PutRevision(ctx, r.Cache, row, sealed)
 }
 
 // healPages walks every revision, and stores again each page that only a donor has.

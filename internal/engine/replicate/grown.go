@@ -14,7 +14,8 @@ import (
 )
 
 // checkExtends lets an object replace a shorter one only if no byte is lost by that. Objects
-// never change, so either the target's was cut short or the source's was overwritten.
+// never change, so either the target's was cut short or the source's was overwritten. One that is
+// well formed was not cut short, and what has been appended to it could pass for a pack's table.
 func (c *copying) checkExtends(ctx context.Context, name string) error {
 	size := c.shorter[name]
 	if size == 0 {
@@ -24,26 +25,38 @@ func (c *copying) checkExtends(ctx context.Context, name string) error {
 	if c.blind {
 		return differs
 	}
-	theirs, err := hashStart(ctx, c.target.Store, name, size)
+	whole := newForm(backend.Object{Name: name, Size: size})
+	shaped := whole.judge != nil
+	theirs, err := hashStart(ctx, c.target.Store, name, size, func(part []byte) { shaped = shaped && whole.check(part) == nil })
 	if errors.Is(err, objectio.ErrMissing) {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	ours, err := hashStart(ctx, c.source.Store, name, size)
+	if shaped {
+		return differs
+	}
+	ours, err := hashStart(ctx, c.source.Store, name, size, func([]byte) {})
 	if err == nil && !bytes.Equal(ours, theirs) {
 		return differs
 	}
 	return err
 }
 
-func hashStart(ctx context.Context, b backend.Backend, name string, size int64) ([]byte, error) {
+type onlooker func(part []byte)
+
+func (see onlooker) Write(p []byte) (int, error) {
+	see(p)
+	return len(p), nil
+}
+
+func hashStart(ctx context.Context, b backend.Backend, name string, size int64, see onlooker) ([]byte, error) {
 	body, err := objectio.Open(ctx, b, name, 0, size)
 	if err != nil {
 		return nil, err
 	}
 	defer objectio.Close(body)
 	sum := sha256.New()
-	_, err = io.Copy(sum, body)
+	_, err = io.Copy(io.MultiWriter(sum, see), body)
 	return sum.Sum(nil), err
 }

@@ -65,6 +65,9 @@ func (c *copying) keysFor(ctx context.Context, from keystore.Survey) ([]keystore
 	}
 	ours, theirs := from.Newest(), to.Newest()
 	switch {
+	case !keystore.Follows(ours.File, keystore.Owner(theirs.File)) && ours.File.Serial > theirs.File.Serial:
+		return nil, hint.With(hint.Errorf(session.ErrDamaged, "the key file of %s is not signed by the keys of its copy, so nothing is copied", c.source.Opt.Name()),
+			"if the source is as it should be: quire key export %s | quire key import %s", c.source.Opt.Argument(), c.target.Opt.Argument())
 	case to.Stored.Missing() && bytes.Equal(ours.Text, theirs.Text):
 		return toSend(from), nil
 	case from.Spare == nil && ours.File.Serial > theirs.File.Serial:

@@ -89,6 +89,9 @@ type run struct {
 }
 
 func startRestore(ctx context.Context, v *session.Vault, opt Options) (*run, error) {
+	if err := v.NeedFull("restore files"); err != nil {
+		return nil, err
+	}
 	j, err := v.Start(ctx, session.Needs{})
 	if err != nil {
 		return nil, err

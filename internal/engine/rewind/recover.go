@@ -48,7 +48,7 @@ func Recover(ctx context.Context, b backend.Backend, at time.Time, opt session.O
 		return nil, Result{}, err
 	}
 	now.Use(then.Keys)
-	if err := now.MayChange(backend.Write | backend.Remove); err != nil {
+	if err := cmp.Or(now.NeedFull("recover a vault"), now.MayChange(backend.Write|backend.Remove)); err != nil {
 		return nil, Result{}, err
 	}
 	if err := Narrow(ctx, then); err != nil {
@@ -83,7 +83,8 @@ func withLaterKeys(ctx context.Context, past *history.Past, then *session.Vault)
 			return nil, err
 		}
 		switch v, err := session.Open(ctx, past, then.Opt.Options); {
-		case err == nil && v.Keys.Fault == nil && v.ID() == then.ID() && v.Keys.File.Serial > then.Keys.File.Serial && v.Keys.Ring.Covers(then.Keys.Ring):
+		case err == nil && v.Keys.Fault == nil && v.ID() == then.ID() && v.Keys.File.Serial > then.Keys.File.Serial && v.Keys.Ring.Covers(then.Keys.Ring) &&
+			keystore.Follows(v.Keys.File, keystore.Owner(then.Keys.File)):
 			then, before = v, keys.Current()
 		case errors.As(err, new(session.UnreachableError)), ctx.Err() != nil:
 			return nil, cmp.Or(err, ctx.Err())
@@ -129,7 +130,7 @@ func checkSound(ctx context.Context, past *history.Past, then *session.Vault) er
 
 // settle lets the machines that have seen the later state go on, and then marks the recovery as done.
 func settle(ctx context.Context, past *history.Past, v *session.Vault, p *plan) (err error) {
-	if v.Keys.Records, err = keystore.Records(ctx, v.Store); err != nil {
+	if v.Keys.Records, err = keystore.Records(ctx, v.KeyStore()); err != nil {
 		return err
 	}
 	serial := v.Recall(v.OwnMemory()).Serial
@@ -162,6 +163,9 @@ func settle(ctx context.Context, past *history.Past, v *session.Vault, p *plan) 
 	}
 	if err != nil {
 		return err
+	}
+	if was, _ := v.WasSigned(ctx); was && !v.Keys.File.Signed() { // It only adds a warning.
+		v.Opt.Warning(hint.With(errors.New("the vault had no write-only key at that time, so nothing now holds back whoever had one since"), "run: quire rekey %s", v.Opt.Argument()))
 	}
 	v.AcceptState(state)
 	v.RememberPlace()

@@ -98,6 +98,7 @@ func (v *Vault) establish(ctx context.Context) error {
 		return err
 	}
 	v.created = true
+	v.rememberOwner(v.Keys.File, true)
 	v.RememberPlace()
 	if len(v.Keys.Records) > 1 {
 		v.PurgeKeys(ctx)

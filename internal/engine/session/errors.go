@@ -13,6 +13,7 @@ var (
 	ErrExists          = errors.New("there is a vault already")
 	ErrWrongPassphrase = crypt.ErrWrongPassphrase
 	ErrDamaged         = crypt.ErrDamaged
+	ErrWriteOnly       = crypt.ErrWriteOnly
 	ErrIncomplete      = errors.New("some files were skipped")
 	ErrRolledBack      = errors.New("the vault has been rolled back")
 	ErrInvalid         = errors.New("invalid options")

@@ -3,12 +3,14 @@ package session
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"sync"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
@@ -64,6 +66,9 @@ func (h *Hold) Need(ctx context.Context) error {
 func (h *Hold) look() (err error) {
 	var all []*ledger.Condemnation
 	if h.State, all, err = h.Job.readCondemned(h.Ctx); err != nil {
+		return err
+	}
+	if err := h.Job.checkRetired(h.Ctx, h.State); err != nil {
 		return err
 	}
 	if h.Parent != "" && !h.State.Holds(h.Parent) {
@@ -136,7 +141,20 @@ func (h *Hold) NewTree(sink *pagestore.Sink) *manifest.Writer {
 const RestartSequence = 1_000_000_000
 
 func (h *Hold) nextSequence(folder string) uint64 {
-	next := h.State.LastSequence(h.Job.Ledger.FolderTag(folder)) + 1
+	// Anyone who can write can claim a number after which no other fits in a name. The limit rises
+	// faster than backups count, so they stay below it even after a false number that is just under it.
+	limit, next := uint64(max(h.Job.Tuning.Now().UnixMicro(), 1e15)), uint64(1)
+	tag := h.Job.Ledger.FolderTag(folder)
+	for _, row := range h.State.Rows {
+		switch {
+		case row.Folder != tag:
+		case row.Sequence < limit:
+			next = row.Sequence + 1
+		case row.Stored:
+			h.Job.Opt.Warning(hint.With(fmt.Errorf("revision %s has a false sequence number, and will pass for the latest of %s", row.ID, folder),
+				"run: quire forget %s %s", h.Job.Opt.Argument(), row.ID))
+		}
+	}
 	if !h.State.Begun { // Lost revisions may come back from a copy, and must not pass for newer.
 		return max(next, uint64(max(h.Job.Tuning.Now().Unix(), RestartSequence)))
 	}
@@ -158,7 +176,7 @@ func (h *Hold) Commit(rev *manifest.Revision) error {
 	if err := h.Check(); err != nil {
 		return err
 	}
-	rev.ID, rev.Sequence = ledger.NewID(), h.nextSequence(string(rev.Folder))
+	rev.ID, rev.Sequence, rev.Key = ledger.NewID(), h.nextSequence(string(rev.Folder)), j.Keys.Slot
 	row, err := j.Ledger.Commit(ctx, j.Cache, rev)
 	if err != nil {
 		return err

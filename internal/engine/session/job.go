@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/vault/cache"
 	"github.com/quire-backup/quire/internal/vault/lastseen"
 	"github.com/quire-backup/quire/internal/vault/layout"
@@ -14,6 +15,7 @@ import (
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/packfile"
 	"github.com/quire-backup/quire/internal/vault/pagestore"
+	"github.com/quire-backup/quire/internal/vault/proof"
 )
 
 // Job is one look at the vault: a listing of its ledger, and the means to read what that names.
@@ -51,6 +53,11 @@ func (v *Vault) Start(ctx context.Context, opt Needs) (*Job, error) {
 	if err != nil {
 		return nil, err
 	}
+	if opt.Writes != 0 {
+		if err := v.checkSigning(ctx, known, state); err != nil {
+			return nil, err
+		}
+	}
 	return v.startAt(ctx, known, state, opt)
 }
 
@@ -71,7 +78,7 @@ func (v *Vault) startAt(ctx context.Context, known lastseen.Vault, state *ledger
 }
 
 func (v *Vault) AcceptState(state *ledger.State) {
-	v.KnownSerial = 0
+	v.KnownSerial, v.strangeKeys = 0, ""
 	v.RememberState(state.Rows, true)
 }
 
@@ -96,7 +103,7 @@ func (v *Vault) jobWith(state *ledger.State, health *ledger.Health, c *cache.Cac
 		Blocks: v.Ledger.Blocks, Tables: v.Ledger.Blocks, Size: v.Tuning.PackSize / 4,
 	}, j.Cache)
 	parts := layout.Vault{
-		Backend: v.Store, Limiter: v.Limiter, Ring: v.Keys.Ring, IndexBlocks: v.Ledger.Blocks,
+		Backend: v.Store, Limiter: v.Limiter, Ring: v.Keys.Ring, IndexBlocks: v.Ledger.Blocks, Judge: v.Ledger.Judge,
 		Cache: j.Cache, Pages: j.Pages, Health: j.Health, Tuning: v.Tuning, Adopted: v.adopted,
 	}
 	if v.Layout() == Packs {
@@ -134,6 +141,19 @@ func (j *Job) ListPacks(ctx context.Context) (map[string]bool, error) {
 		}
 	}
 	return names, nil
+}
+
+// ProvenPacks returns the marks of the content packs whose tables are proven, and whose author is wanted.
+// It leaves archived packs where they are.
+func (j *Job) ProvenPacks(ctx context.Context, wanted func(author uint32) bool) ([]proof.Mark, error) {
+	if j.Layout() != Packs {
+		return nil, nil
+	}
+	store := &packfile.Store{
+		Backend: plain{Store: j.Store}, Limiter: j.Limiter, Prefix: packfile.ContentPrefix, Judge: j.Ledger.Judge,
+		Blocks: crypt.NewBlocks(j.Keys.Ring, crypt.ContentBlock), Tables: j.Ledger.Blocks,
+	}
+	return store.Proven(ctx, wanted)
 }
 
 // Vanished returns the revisions that are gone without a word, but have left a trace:

@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"slices"
 
+	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/vault/keystore"
@@ -15,8 +17,11 @@ const (
 	MaxSlotName = 64
 )
 
+// KeyStore is the store as whatever lists key records must see it.
+func (v *Vault) KeyStore() backend.Backend { return keystore.Genuine(v.Store, v.Keys.File) }
+
 func (v *Vault) Publish(ctx context.Context, file *crypt.KeyFile, ring *crypt.Keyring) error {
-	keys, err := keystore.Publish(ctx, v.Store, keystore.Change{
+	keys, err := keystore.Publish(ctx, v.KeyStore(), keystore.Change{
 		Stored: v.Keys.Stored, File: file, Basis: v.Keys.Ring, Ring: ring, Patience: v.Tuning.Patience,
 	})
 	if err != nil {
@@ -37,7 +42,7 @@ func (v *Vault) PurgeKeys(ctx context.Context) {
 // SpareFault says what is wrong with the key file's record, if anything.
 func (v *Vault) SpareFault(ctx context.Context) (fault, err error) {
 	// Both are read afresh, since another machine may have changed the keys meanwhile.
-	now, err := keystore.TakeSurvey(ctx, v.Store)
+	now, err := keystore.TakeSurvey(ctx, v.KeyStore())
 	if err != nil || now.Spare != nil || !bytes.Equal(now.Stored.Text, v.Keys.Text) {
 		return nil, err
 	}
@@ -47,9 +52,11 @@ func (v *Vault) SpareFault(ctx context.Context) (fault, err error) {
 // CheckRekeyed is for a job that has met something it cannot read. That is no damage if
 // it was sealed with keys that are newer than the job's.
 func (v *Vault) CheckRekeyed(ctx context.Context) error {
-	keys, err := keystore.TakeSurvey(ctx, v.Store)
+	keys, err := keystore.TakeSurvey(ctx, v.KeyStore())
 	if now := keys.Spare; now != nil && now.File.Serial > v.Keys.File.Serial && !now.File.SealedBy(v.Keys.Ring) {
 		return hint.With(fmt.Errorf("%s was rekeyed after it was opened", v.Opt.Name()), "run this again")
+	} else if now != nil && now.File.Serial > v.Keys.File.Serial && !slices.Equal(authors(now.File), authors(v.Keys.File)) {
+		return hint.With(fmt.Errorf("the write-only keys of %s were changed after it was opened", v.Opt.Name()), "run this again")
 	}
 	return err
 }

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,8 +20,8 @@ import (
 )
 
 func (j *Job) Describe(ctx context.Context, l ledger.Loaded) index.Revision {
-	if l.Revision != nil {
-		return manifest.DescribeRevision(l.Revision)
+	if rev := l.Claimed(); rev != nil {
+		return manifest.DescribeRevision(rev)
 	}
 	return index.Revision{ID: l.ID, Sequence: l.Sequence, Folder: j.NameOf(ctx, j.State.Folder(l.Folder))}
 }
@@ -105,8 +106,9 @@ func (j *Job) Candidates(ctx context.Context, rows []*ledger.Row) string {
 var errNotThen = errors.New("no revision then")
 
 // at returns the revision that m picks among one folder's. It never falls back to an older
-// one by itself: that would pass old contents off as current.
+// one in silence: that would pass old contents off as current.
 func (j *Job) at(ctx context.Context, m Moment, rows []*ledger.Row) (*manifest.Revision, error) {
+	var doubted *manifest.Revision
 	for back := range rows {
 		row := rows[len(rows)-1-back]
 		if m.Row != nil && row != m.Row || back < m.Back {
@@ -118,13 +120,27 @@ func (j *Job) at(ctx context.Context, m Moment, rows []*ledger.Row) (*manifest.R
 			if back+1 < len(rows) {
 				advice = fmt.Sprintf("the revision before it is --at %s", rows[len(rows)-2-back].ID)
 			}
+			if errors.Is(err, ledger.ErrUnproven) {
+				advice += "; " + j.VouchAdvice(row.ID)
+			}
 			return nil, hint.With(fmt.Errorf("revision %s: %w", row.ID, err), "%s", advice)
 		}
-		if err != nil || m.Time.IsZero() || !rev.Time.After(m.Time) {
-			return rev, err
+		switch {
+		case err != nil:
+			return nil, err
+		case !m.Time.IsZero() && rev.Time.After(m.Time):
+		case rev.Unproven:
+			doubted = cmp.Or(doubted, rev)
+		default:
+			j.warnOfUnproven(doubted, "was passed over")
+			return rev, j.warnOfStranger(ctx, rev, rows)
 		}
 	}
-	return nil, errNotThen
+	if doubted == nil {
+		return nil, errNotThen
+	}
+	j.warnOfUnproven(doubted, "is read all the same")
+	return doubted, nil
 }
 
 // RevisionAt is at for a moment as it was typed.

@@ -42,6 +42,8 @@ type Progress struct {
 type Settings struct {
 	Options
 	telling sync.Mutex
+	// doubted has the ids of the revisions that have drawn a warning.
+	doubted sync.Map
 }
 
 func (s *Settings) Name() string { return cmp.Or(s.Location, "the vault") }

@@ -81,6 +81,12 @@ func (v *Vault) WarnOfRollback(ctx context.Context) error {
 
 // rollback compares a listing with what was known before it was made.
 func (v *Vault) rollback(known lastseen.Vault, s *ledger.State) error {
+	if v.strangeKeys != "" {
+		return v.replacedKeys(v.strangeKeys)
+	}
+	if s.Signed && !v.Keys.File.Signed() {
+		return v.replacedKeys(unsigned)
+	}
 	what := GoneSince(known, s)
 	// The key file was read when the vault was opened, so it is held against what was known then.
 	if v.Keys.File.Serial < v.KnownSerial {
@@ -120,6 +126,7 @@ func (v *Vault) RememberState(rows []*ledger.Row, reset bool) {
 
 // RememberOf is RememberState for a job that has the key file and no key.
 func (v *Vault) RememberOf(file *crypt.KeyFile, rows []*ledger.Row, reset bool) {
+	v.rememberOwner(file, reset)
 	v.Remember(v.MemoryOf(file.Vault), func(m *lastseen.Vault) {
 		if reset {
 			m.Serial, m.Newest = 0, nil

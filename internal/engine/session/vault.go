@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 
@@ -46,6 +47,8 @@ type Vault struct {
 	created bool
 	// KnownSerial is the newest key file that this machine had seen before it read this one.
 	KnownSerial uint64
+	// strangeKeys says why the key file is not one that this machine expected, or is "".
+	strangeKeys string
 	forgetful   *sync.Once
 	// healed is set on a vault that is read through its parity.
 	healed bool
@@ -87,19 +90,24 @@ func Open(ctx context.Context, b backend.Backend, opt Options) (*Vault, error) {
 // either when another machine has replaced it since it was read.
 func (v *Vault) unlock(ctx context.Context) (keys *keystore.Keys, err error) {
 	var last []byte
+	place, _ := v.PlaceMemory().Load() // The first job reports a failure.
 	for attempt := range OvertakenAttempts {
 		stored, failure := keystore.Read(ctx, v.Store, keystore.Name)
 		if failure != nil || attempt > 0 && bytes.Equal(stored.Text, last) {
 			return keys, cmp.Or(failure, err)
 		}
 		if last = stored.Text; stored.File != nil {
-			known, _ := v.MemoryOf(stored.File.Vault).Load() // The first job reports a failure.
+			known, _ := v.MemoryOf(stored.File.Vault).Load()
 			v.KnownSerial = known.Serial
+			stored.File.Prefer(known.Slot)
 		}
-		keys, err = keystore.Open(ctx, v.Store, stored, func(file *crypt.KeyFile) (string, error) { return v.Opt.GetPassphrase(file.Vault) })
+		keys, err = keystore.Open(ctx, v.Store, stored, place.Owners[place.ID], func(file *crypt.KeyFile) (string, error) { return v.Opt.GetPassphrase(file.Vault) })
 		if err == nil && keys.Fault == nil || err != nil && !errors.Is(err, ErrDamaged) {
 			break
 		}
+	}
+	if err == nil {
+		v.strangeKeys = strangeness(place, keys.File)
 	}
 	return keys, err
 }
@@ -120,14 +128,19 @@ func (v *Vault) open(ctx context.Context) error {
 	}
 	v.Use(keys)
 	v.RememberPlace()
+	v.rememberSlot()
 	return nil
 }
 
 func (v *Vault) Use(keys *keystore.Keys) {
-	blocks := crypt.NewBlocks(keys.Ring, crypt.IndexBlock)
-	v.Keys, v.Ledger = keys, &ledger.Ledger{Backend: v.Store, Limiter: v.Limiter, Ring: keys.Ring, Blocks: blocks}
+	v.Keys, v.Ledger = keys, v.LedgerOf(keys.File, keys.Ring)
 	v.Cache = v.CacheIn(v.Opt.CacheDir)
 	v.setGuard()
+}
+
+// LedgerOf returns the ledger as the holder of ring from file reads and writes it.
+func (v *Vault) LedgerOf(file *crypt.KeyFile, ring *crypt.Keyring) *ledger.Ledger {
+	return (&ledger.Ledger{Backend: v.Store, Limiter: v.Limiter, Ring: ring, Blocks: crypt.NewBlocks(ring, crypt.IndexBlock)}).Prove(file)
 }
 
 func (v *Vault) CacheIn(dir string) *cache.Cache {
@@ -165,7 +178,9 @@ func (v *Vault) ToRecover(err error) error {
 }
 
 // UnknownFeatures returns what a vault requires of a writer, and this version lacks.
-func UnknownFeatures(file *crypt.KeyFile) []string { return parity.Requiring(file.Requires, 0) }
+func UnknownFeatures(file *crypt.KeyFile) []string {
+	return slices.DeleteFunc(parity.Requiring(file.Requires, 0), func(feature string) bool { return feature == crypt.WriteOnly })
+}
 
 // MayChange checks what even a job that mends the keys needs.
 func (v *Vault) MayChange(need backend.Access) error {

@@ -57,6 +57,11 @@ func Run(ctx context.Context, v *session.Vault, opt Options) (Result, error) {
 	if opt.Record && opt.At != "" {
 		return Result{}, hint.Errorf(session.ErrInvalid, "damage is recorded for a whole vault, not for one moment")
 	}
+	if opt.Data > 0 || opt.Record {
+		if err := v.NeedFull("read contents back, or record damage"); err != nil {
+			return Result{}, err
+		}
+	}
 	needs := session.Needs{Damage: true, Uncached: true}
 	if opt.Record {
 		needs.Writes = backend.Write
@@ -230,8 +235,13 @@ func (c *Check) checkRecords(ctx context.Context) (err error) {
 		return err
 	}
 	for _, l := range c.loaded {
-		if c.Result.Revisions++; l.Damage != nil {
+		switch c.Result.Revisions++; {
+		case errors.Is(l.Damage, ledger.ErrUnproven):
+			c.add(c.Describe(ctx, l).Folder, hint.With(l.Damage, "%s", c.VouchAdvice(l.ID)), l.ID)
+		case l.Damage != nil:
 			c.add(c.Describe(ctx, l).Folder, l.Damage, l.ID)
+		case l.Revision.Unproven:
+			c.Opt.Warning(c.Unproven(l.Revision))
 		}
 	}
 	c.loaded = slices.DeleteFunc(c.loaded, func(l ledger.Loaded) bool { return l.Damage != nil })

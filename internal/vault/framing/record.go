@@ -19,7 +19,11 @@ const (
 	// MaxSize bounds a record's body, and so what reading one may allocate.
 	MaxSize = 48 << 20
 
-	recordType, recordVersion = 'R', 1
+	// StampSize is the length of an author and a signature.
+	StampSize = 4 + 64
+
+	// A record has the later version if it bears a stamp.
+	recordType, plainVersion, stampedVersion = 'R', 1, 2
 )
 
 // AppendBlock appends the id of plain and the block that holds it.
@@ -41,38 +45,46 @@ func OpenBlock(blocks *crypt.Blocks, raw []byte, alloc func(int) []byte) ([]byte
 	return blocks.Open(crypt.BlockID(raw), raw[IDSize:], alloc)
 }
 
-// Seal returns the object that holds body under name.
-func Seal(blocks *crypt.Blocks, name string, body []byte) (sealed []byte) {
-	sum := sha256.Sum256(body)
-	plain := slices.Concat(varint.AppendString([]byte{recordType, recordVersion}, name), sum[:], body)
+// Seal returns the object that holds body under name, with its stamp unless that is nil.
+func Seal(blocks *crypt.Blocks, name string, body, stamp []byte) (sealed []byte) {
+	sum, head := sha256.Sum256(body), []byte{recordType, plainVersion}
+	if stamp != nil {
+		head[1] = stampedVersion
+	}
+	plain := slices.Concat(varint.AppendString(head, name), sum[:], stamp, body)
 	for part := range slices.Chunk(plain, crypt.MaxBlockSize) {
 		sealed = AppendBlock(sealed, blocks, blocks.ID(sha256.Sum256(part)), part, crypt.BlockOptions{Compression: crypt.Zstd})
 	}
 	return sealed
 }
 
-// Open returns the body of the record called name. It leaves sealed as it is.
-func Open(blocks *crypt.Blocks, name string, sealed []byte) ([]byte, error) {
+// Open returns the body of the record called name, and any stamp. It leaves sealed as it is.
+func Open(blocks *crypt.Blocks, name string, sealed []byte) (body, stamp []byte, err error) {
 	var plain []byte
 	for len(sealed) > 0 {
 		length, ok := BlockLength(sealed)
 		if !ok || len(plain) > MaxSize {
-			return nil, fmt.Errorf("%w: the record is torn", crypt.ErrDamaged)
+			return nil, nil, fmt.Errorf("%w: the record is torn", crypt.ErrDamaged)
 		}
 		part, _, err := OpenBlock(blocks, bytes.Clone(sealed[:length]), nil)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		plain, sealed = append(plain, part...), sealed[length:]
 	}
-	if len(plain) > 1 && plain[0] == recordType && plain[1] > recordVersion {
-		return nil, fmt.Errorf("%w: %s was written by a later Quire", errors.ErrUnsupported, name)
+	if len(plain) > 1 && plain[0] == recordType && plain[1] > stampedVersion {
+		return nil, nil, fmt.Errorf("%w: %s was written by a later Quire", errors.ErrUnsupported, name)
 	}
 	d := varint.NewDecoder(plain)
-	d.Require(d.Uint(0x7f) == recordType && d.Uint(0x7f) == recordVersion && d.String(name) == name)
-	sum, body := d.Next(sha256.Size), d.Next(d.Len())
-	if d.Failed() || [sha256.Size]byte(sum) != sha256.Sum256(body) {
-		return nil, fmt.Errorf("%w: the record is empty, cut short or under another's name", crypt.ErrDamaged)
+	kind, version := d.Uint(0x7f), d.Uint(stampedVersion)
+	d.Require(kind == recordType && version >= plainVersion && d.String(name) == name)
+	sum := d.Next(sha256.Size)
+	if version == stampedVersion {
+		stamp = d.Next(StampSize)
 	}
-	return body, nil
+	body = d.Next(d.Len())
+	if d.Failed() || [sha256.Size]byte(sum) != sha256.Sum256(body) {
+		return nil, nil, fmt.Errorf("%w: the record is empty, cut short or under another's name", crypt.ErrDamaged)
+	}
+	return body, stamp, nil
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
@@ -96,7 +97,13 @@ type Keys struct {
 
 // Open unlocks the key file, which the caller has read, or else the newest record that
 // stands for it. It asks for the passphrase only if there is something to try it on.
-func Open(ctx context.Context, b backend.Backend, stored Copy, passphrase func(*crypt.KeyFile) (string, error)) (*Keys, error) {
+// Owner, unless it is "", is one that a record must follow if the key file is not there to say.
+func Open(ctx context.Context, b backend.Backend, stored Copy, owner string, passphrase func(*crypt.KeyFile) (string, error)) (*Keys, error) {
+	if stored.File != nil {
+		b = Genuine(b, stored.File)
+	} else if owner != "" {
+		b = genuine{b, owner, 0}
+	}
 	k := &Keys{Stored: stored.Text}
 	listed := make(chan error, 1)
 	go func() { // The listing takes no longer than the key derivation.
@@ -182,4 +189,9 @@ func (k *Keys) spares(ctx context.Context, b backend.Backend, stored Copy, fault
 		fault = fmt.Errorf("%w: it is older than its record", crypt.ErrDamaged)
 	}
 	return spares, fault, nil
+}
+
+// NeedsFull is the refusal of a deed, which completes "it cannot", to the write-only key of that name.
+func NeedsFull(slot, deed string) error {
+	return hint.With(hint.Errorf(crypt.ErrWriteOnly, "the key %s is write-only, so it cannot %s", slot, deed), "do that with a full key, on a machine that you trust")
 }

@@ -17,7 +17,7 @@ var errKilled = errors.New("killed")
 
 func open(b backend.Backend, passphrase string) (*Keys, error) {
 	ctx := context.Background()
-	return Open(ctx, b, check.Must(Read(ctx, b, Name)), func(*crypt.KeyFile) (string, error) { return passphrase, nil })
+	return Open(ctx, b, check.Must(Read(ctx, b, Name)), "", func(*crypt.KeyFile) (string, error) { return passphrase, nil })
 }
 
 func creation(passphrase string) Change {

@@ -16,7 +16,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/atomicfile"
 )
 
-// Vault is what is known of one location. It holds no name and no key.
+// Vault is what is known of one location. It holds no file's name and no secret.
 type Vault struct {
 	// ID is "" if no vault was ever seen there.
 	ID     string    `json:"vault"`
@@ -24,6 +24,12 @@ type Vault struct {
 	Serial uint64    `json:"serial"`
 	// Newest has the newest confirmed revision of each folder, by the folder's tag.
 	Newest map[string]Revision `json:"newest,omitempty"`
+	// Owners has, by a vault's id, the public key that signed its key file, or "" if none had. Once WriteOnly
+	// is set, no other vault is taken at the location: whoever has that passphrase could make one, and read it.
+	Owners    map[string]string `json:"owners,omitempty"`
+	WriteOnly bool              `json:"writeOnly,omitempty"`
+	// Slot is the key that last opened the vault.
+	Slot string `json:"slot,omitempty"`
 	// Verified is where, on a circle of 2^32, the next share to verify starts.
 	Verified uint32 `json:"verified,omitempty"`
 	// Alarms has the end of each pin that waits for a person's answer, by the revision's id.

@@ -13,6 +13,7 @@ import (
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/packfile"
+	"github.com/quire-backup/quire/internal/vault/proof"
 	"github.com/quire-backup/quire/internal/vault/tuning"
 )
 
@@ -22,6 +23,7 @@ type Vault struct {
 	Limiter     *inflight.Limiter
 	Ring        *crypt.Keyring
 	IndexBlocks *crypt.Blocks
+	Judge       *proof.Judge
 	Cache       *cache.Cache
 	Pages       manifest.Source
 	Health      *ledger.Health

@@ -49,12 +49,12 @@ func (l *Ledger) Await(ctx context.Context, c *Condemnation) error {
 func (l *Ledger) Condemnations(ctx context.Context, s *State) (all []*Condemnation, err error) {
 	for _, name := range s.Condemnations {
 		c := &Condemnation{Name: name}
-		if c.Damage = l.getJSON(ctx, name, c); errors.Is(c.Damage, objectio.ErrMissing) || c.Damage != nil && !objectio.IsDamage(c.Damage) {
+		if c.Damage = l.getJSON(ctx, name, c, l.byOwner); errors.Is(c.Damage, objectio.ErrMissing) || c.Damage != nil && !objectio.IsDamage(c.Damage) {
 			return nil, c.Damage
 		}
 		if slices.Contains(s.waits, name+waitSuffix) {
 			var wait waitRecord
-			if err := l.getJSON(ctx, name+waitSuffix, &wait); err != nil && !objectio.IsDamage(err) {
+			if err := l.getJSON(ctx, name+waitSuffix, &wait, l.byOwner); err != nil && !objectio.IsDamage(err) {
 				return nil, err
 			}
 			c.Leases = wait.Leases

@@ -112,7 +112,7 @@ type Health struct {
 func (l *Ledger) Health(ctx context.Context, s *State, withDamage bool) (*Health, error) {
 	h := &Health{NewDamage(), Replacements{}, map[string]error{}}
 	read := func(name string, into any) error {
-		err := l.getJSON(ctx, name, into)
+		err := l.getJSON(ctx, name, into, l.byOwner)
 		if errors.Is(err, objectio.ErrMissing) && IsDamageRecord(name) {
 			return nil // It has served, and was deleted since the listing.
 		}

@@ -20,6 +20,7 @@ import (
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/framing"
 	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/proof"
 )
 
 // Prefix is where the ledger's objects are.
@@ -45,6 +46,10 @@ type Ledger struct {
 	Blocks *crypt.Blocks
 	// Spare, if set, is asked for a record that is damaged in Backend.
 	Spare backend.Backend
+	// Judge and what follows are set by Prove.
+	Judge *proof.Judge
+	file  *crypt.KeyFile
+	rolls *rolls
 }
 
 // NewID returns 16 random hex digits.
@@ -103,7 +108,19 @@ func (l *Ledger) putJSON(ctx context.Context, name string, value any) error {
 	if len(body) > framing.MaxSize {
 		return fmt.Errorf("%s would be over the limit of %d bytes", name, framing.MaxSize)
 	}
-	return l.put(ctx, name, framing.Seal(l.Blocks, name, body))
+	return l.put(ctx, name, l.seal(name, body))
+}
+
+func (l *Ledger) seal(name string, body []byte) []byte {
+	return framing.Seal(l.Blocks, name, body, l.Judge.Stamp(name, body))
+}
+
+func (l *Ledger) open(name string, sealed []byte) ([]byte, proof.Evidence, error) {
+	body, stamp, err := framing.Open(l.Blocks, name, sealed)
+	if err != nil {
+		return nil, proof.Evidence{}, err
+	}
+	return body, l.Judge.Examine(name, body, stamp, sealed), nil
 }
 
 var errMalformed = fmt.Errorf("%w: the record is malformed", crypt.ErrDamaged)
@@ -124,9 +141,13 @@ func (l *Ledger) get(ctx context.Context, name string, open func(sealed []byte) 
 	return err
 }
 
-func (l *Ledger) getJSON(ctx context.Context, name string, value any) error {
+// getJSON reads a record, if accept has nothing against what it shows of its making.
+func (l *Ledger) getJSON(ctx context.Context, name string, value any, accept func(context.Context, proof.Evidence) error) error {
 	return l.get(ctx, name, func(sealed []byte) error {
-		body, err := framing.Open(l.Blocks, name, sealed)
+		body, made, err := l.open(name, sealed)
+		if err == nil {
+			err = accept(ctx, made)
+		}
 		if err == nil && json.Unmarshal(body, value) != nil {
 			return errMalformed
 		}

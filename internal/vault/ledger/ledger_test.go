@@ -19,7 +19,6 @@ import (
 	"github.com/quire-backup/quire/internal/dev/vectors"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/cache"
-	"github.com/quire-backup/quire/internal/vault/framing"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
@@ -104,7 +103,7 @@ func TestARevisionIsBoundToItsName(t *testing.T) {
 	_, err := l.Load(ctx, l.cacheIn(""), rows[1])
 	check.Damaged(t, err, "swapped")
 	for i, changed := range check.Flips(older) {
-		_, err := l.OpenRevision(rows[0], changed)
+		_, err := l.OpenRevision(t.Context(), rows[0], changed)
 		check.Damaged(t, err, i)
 	}
 }
@@ -185,14 +184,13 @@ func TestACopySendsRevisionsAfterWhatTheyNeed(t *testing.T) {
 }
 
 func FuzzName(f *testing.F) {
-	l := emptyLedger(f)
 	for name := range vectors.Read[struct{ Objects map[string]string }](f, "vault").Objects {
 		f.Add(name)
 	}
 	f.Add(Prefix + "r-" + strings.Repeat(strings.Repeat("0", 24)+"-", 2) + "00000000001-0000000000000000")
 	f.Fuzz(func(t *testing.T, name string) {
 		rows := map[string]*Row{}
-		l.noteRevision(rows, backend.Object{Name: name})
+		addRevision(rows, backend.Object{Name: name})
 		noteLease(map[string]*LeaseInfo{}, backend.Object{Name: name})
 		for _, row := range rows {
 			if subject, _ := Subject(name); row.Name() != subject || Phase(name) < 1 {
@@ -213,7 +211,7 @@ func FuzzRecords(f *testing.F) {
 	s := &State{Damage: names[:1], Replacements: names[1:2], Condemnations: names[2:3], waits: names[3:]}
 	f.Fuzz(func(t *testing.T, body []byte) {
 		for _, name := range names {
-			check.Put(l.Backend, name, framing.Seal(l.Blocks, name, body))
+			check.Put(l.Backend, name, l.seal(name, body))
 		}
 		h := check.Must(l.Health(t.Context(), s, true))
 		if h.Unreadable[names[1]] != nil && len(h.Replaced) > 0 {

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/vault/framing"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
@@ -50,7 +49,7 @@ func (l *Ledger) TakeLease(ctx context.Context) (*Lease, error) {
 	if err != nil {
 		return nil, err
 	}
-	return TakeLease(ctx, l.Backend, func(name string) []byte { return framing.Seal(l.Blocks, name, body) })
+	return TakeLease(ctx, l.Backend, func(name string) []byte { return l.seal(name, body) })
 }
 
 // Now reads the store's clock, by writing an empty object and listing it.
@@ -107,7 +106,7 @@ func (l *Ledger) LiveLeases(ctx context.Context, s *State, breakDead bool) (map[
 		dead := info.Ended || now.Sub(info.Renewed) > LeaseLife
 		if !dead {
 			var o owner
-			if err := l.getJSON(ctx, leaseName(id, firstSuffix), &o); err != nil && !objectio.IsDamage(err) {
+			if err := l.getJSON(ctx, leaseName(id, firstSuffix), &o, byAnyone); err != nil && !objectio.IsDamage(err) {
 				return nil, err
 			}
 			dead, info.Keyless = o.dead(), o == owner{}
@@ -121,6 +120,16 @@ func (l *Ledger) LiveLeases(ctx context.Context, s *State, breakDead bool) (map[
 		}
 	}
 	return live, nil
+}
+
+// BreakLeases makes every run that s shows start again, unless it has committed.
+func (l *Ledger) BreakLeases(ctx context.Context, s *State) error {
+	for id, info := range s.Leases {
+		if err := l.breakLease(ctx, id, info); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (l *Ledger) breakLease(ctx context.Context, id string, info *LeaseInfo) error {

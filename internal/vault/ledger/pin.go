@@ -42,9 +42,10 @@ type pinMarks struct {
 	starts, ends []string
 }
 
-func (l *Ledger) notePin(s *State, name string) {
+// notePin takes a marker that is known to count.
+func (s *State) notePin(name string) {
 	parts := pinName.FindStringSubmatch(name)
-	if parts == nil || l.markerStem(name) == "" {
+	if parts == nil {
 		return
 	}
 	m := s.pins[parts[2]]
@@ -80,24 +81,27 @@ func (s *State) PinOf(revision string, now time.Time) (longest *Pin) {
 
 // Pin pins a revision, with no end if until is zero, and notes that in s.
 func (l *Ledger) Pin(ctx context.Context, s *State, revision, why string, until time.Time) error {
-	return l.putPin(ctx, s, fmt.Sprintf("%s%s%s-%s-%s-%d-", Prefix, pinKind, revision, NewID(), why, max(until.Unix(), 0)))
+	return l.putPin(ctx, s, l.marker(fmt.Sprintf("%s%s%s-%s-%s-%d-", Prefix, pinKind, revision, NewID(), why, max(until.Unix(), 0))))
 }
 
 // Unpin ends every pin of a revision, and notes that in s.
 func (l *Ledger) Unpin(ctx context.Context, s *State, revision string) error {
 	for _, p := range s.unended(revision) {
-		if err := l.putPin(ctx, s, Prefix+unpinKind+revision+"-"+p.id+"-"); err != nil {
+		name, err := l.ownerMarker(Prefix + unpinKind + revision + "-" + p.id + "-")
+		if err == nil {
+			err = l.putPin(ctx, s, name)
+		}
+		if err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (l *Ledger) putPin(ctx context.Context, s *State, stem string) error {
-	name := l.marker(stem)
+func (l *Ledger) putPin(ctx context.Context, s *State, name string) error {
 	err := l.put(ctx, name, nil)
 	if err == nil {
-		l.notePin(s, name)
+		s.notePin(name)
 	}
 	return err
 }

@@ -13,15 +13,13 @@ import (
 
 // RecoveredPrefix starts the names of the two objects that end a recovery to an earlier time. The first is dated by
 // the store. The second is a marker that names that very version, so it cannot be moved to another time or bucket.
-const RecoveredPrefix = Prefix + "recovered-"
+const RecoveredPrefix = Prefix + recoveredKind
+
+const recoveredKind = "recovered-"
 
 func recoveryStem(dated bucket.Version) string {
 	return fmt.Sprintf("%s-%x-", dated.Name, KeyOf(dated.ID))
 }
-
-func (l *Ledger) recoveryMarker(stem string) string { return l.marker(stem) }
-
-func (l *Ledger) isRecoveryMarker(name string) bool { return l.markerStem(name) != "" }
 
 // MarkRecovered notes that the owner takes the bucket as it is now: what is hidden is meant to be.
 func (l *Ledger) MarkRecovered(ctx context.Context, b bucket.Versioned) error {
@@ -36,7 +34,7 @@ func (l *Ledger) MarkRecovered(ctx context.Context, b bucket.Versioned) error {
 	if len(found) == 0 {
 		return errors.New("the store does not list an object that was just written")
 	}
-	return l.put(ctx, l.recoveryMarker(recoveryStem(found[len(found)-1])), nil)
+	return l.putOwnerMarker(ctx, recoveryStem(found[len(found)-1]))
 }
 
 // LastRecovery returns the store's time of the last MarkRecovered up to until, or zero. Hiding the marker
@@ -49,7 +47,14 @@ func (l *Ledger) LastRecovery(ctx context.Context, b bucket.Versioned, until tim
 		}
 		dates[recoveryStem(v)] = v.Modified
 		// A name is listed before those that it starts.
-		if at := dates[v.Name[:max(len(v.Name)-tagDigits, 0)]]; at.After(last) && !at.After(until) && (l == nil || l.isRecoveryMarker(v.Name)) {
+		at := dates[v.Name[:max(len(v.Name)-tagDigits, 0)]]
+		counts := at.After(last) && !at.After(until)
+		if counts && l != nil {
+			if counts, err = l.counts(ctx, v.Name); err != nil {
+				return last, err
+			}
+		}
+		if counts {
 			last = at
 		}
 	}
@@ -58,7 +63,7 @@ func (l *Ledger) LastRecovery(ctx context.Context, b bucket.Versioned, until tim
 
 // SetAside leaves the marker of a forgotten revision for one that a recovery has hidden, and deletes nothing.
 func (l *Ledger) SetAside(ctx context.Context, row *Row) error {
-	return l.put(ctx, l.recoveryMarker(row.Name()+forgottenSuffix), nil)
+	return l.putOwnerMarker(ctx, row.Name()+forgottenSuffix)
 }
 
 // withoutSetAside takes out of rows, which are by name, the hidden revisions that a recovery has accounted for.
@@ -95,7 +100,7 @@ func PinnedBy(name string) string {
 
 // GoesWithKeys reports whether name is an object of the log that a change of keys leaves, and that the changed keys need.
 func GoesWithKeys(name string) bool {
-	return strings.HasPrefix(name, Prefix+"roll-") || strings.HasPrefix(name, Prefix+"signed-")
+	return strings.HasPrefix(name, Prefix+rollKind) || strings.HasPrefix(name, SignedPrefix)
 }
 
 // IsLease reports whether name is part of a lease, or a reading of the clock: something whose meaning is its date.

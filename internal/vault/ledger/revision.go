@@ -10,12 +10,12 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/cache"
-	"github.com/quire-backup/quire/internal/vault/framing"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
@@ -45,6 +45,8 @@ type Row struct {
 	// that a store refuses to delete stays restorable, whatever markers are written.
 	Stored bool
 	Size   int64
+	// Arrived is when the store received it, by the store's clock.
+	Arrived time.Time
 	// Confirmed is set once its backup has seen that no prune overtook it. The marker
 	// also bears witness if the revision disappears.
 	Confirmed bool
@@ -57,12 +59,6 @@ type Row struct {
 // Name is the revision's object name.
 func (r *Row) Name() string {
 	return fmt.Sprintf("%s%s%s-%s-%010d-%s", Prefix, revisionKind, r.Folder, r.Origin, r.Sequence, r.ID)
-}
-
-func (l *Ledger) noteRevision(rows map[string]*Row, object backend.Object) {
-	if Phase(object.Name) == 1 || l.markerStem(object.Name) != "" {
-		addRevision(rows, object)
-	}
 }
 
 func sortRows(rows map[string]*Row) []*Row {
@@ -85,7 +81,7 @@ func addRevision(rows map[string]*Row, object backend.Object) {
 	}
 	switch {
 	case parts[5] == "":
-		row.Stored, row.Size = true, object.Size
+		row.Stored, row.Size, row.Arrived = true, object.Size, object.Modified
 	case strings.HasPrefix(parts[5], confirmedSuffix):
 		row.Confirmed, row.receipts = true, append(row.receipts, object.Name)
 	default:
@@ -99,48 +95,6 @@ func (l *Ledger) RowOf(rev *manifest.Revision) *Row {
 		Folder: l.FolderTag(string(rev.Folder)), Origin: l.OriginTag(string(rev.Origin)),
 		Sequence: rev.Sequence, ID: rev.ID, Stored: true,
 	}
-}
-
-// Load reads a revision, from c if it is there.
-func (l *Ledger) Load(ctx context.Context, c *cache.Cache, row *Row) (*manifest.Revision, error) {
-	if !row.Stored {
-		return nil, ErrLost
-	}
-	if sealed := c.Read(revisionCache+row.ID, row.Size); int64(len(sealed)) == row.Size {
-		if rev, err := l.OpenRevision(row, sealed); err == nil {
-			return rev, nil
-		}
-	}
-	var rev *manifest.Revision
-	err := l.get(ctx, row.Name(), func(sealed []byte) (err error) {
-		if rev, err = l.OpenRevision(row, sealed); err == nil {
-			c.Write(revisionCache+row.ID, sealed)
-		}
-		return err
-	})
-	return rev, err
-}
-
-// Cached returns a revision that c has, whatever became of it in the vault, or nil.
-func (l *Ledger) Cached(c *cache.Cache, row *Row) *manifest.Revision {
-	rev, err := l.OpenRevision(row, c.Read(revisionCache+row.ID, 2*framing.MaxSize))
-	if err != nil {
-		return nil
-	}
-	return rev
-}
-
-// OpenRevision authenticates the object of a revision.
-func (l *Ledger) OpenRevision(row *Row, sealed []byte) (*manifest.Revision, error) {
-	body, err := framing.Open(l.Blocks, row.Name(), sealed)
-	if err != nil {
-		return nil, err
-	}
-	rev, err := manifest.ParseRevision(body)
-	if err == nil && l.RowOf(rev).Name() != row.Name() {
-		return nil, fmt.Errorf("%w: the revision is under another's name", crypt.ErrDamaged)
-	}
-	return rev, err
 }
 
 // Loaded is a row with its revision, or the damage that kept that from being read.
@@ -176,24 +130,6 @@ func (s *State) TrimCache(c *cache.Cache) {
 	}
 }
 
-// Commit writes a revision. Everything that it names must be durable already.
-func (l *Ledger) Commit(ctx context.Context, c *cache.Cache, rev *manifest.Revision) (*Row, error) {
-	body, err := rev.Marshal()
-	if err != nil {
-		return nil, err
-	}
-	if len(body) > framing.MaxSize {
-		return nil, fmt.Errorf("the revision is over the limit of %d bytes", framing.MaxSize)
-	}
-	row := l.RowOf(rev)
-	sealed := framing.Seal(l.Blocks, row.Name(), body)
-	if err := l.put(ctx, row.Name(), sealed); err != nil {
-		return nil, err
-	}
-	c.Write(revisionCache+row.ID, sealed)
-	return row, nil
-}
-
 // Confirm notes that no prune overtook the backup of a revision.
 func (l *Ledger) Confirm(ctx context.Context, row *Row) error {
 	return l.put(ctx, l.marker(row.Name()+confirmedSuffix), nil)
@@ -206,7 +142,7 @@ func (l *Ledger) Forget(ctx context.Context, rows []*Row) (refused map[string]er
 		if row.Forgotten {
 			return nil
 		}
-		return l.put(ctx, l.marker(row.Name()+forgottenSuffix), nil)
+		return l.putOwnerMarker(ctx, row.Name()+forgottenSuffix)
 	})
 	if err != nil {
 		return nil, err

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/quire-backup/quire/backend"
 )
@@ -16,12 +17,15 @@ type State struct {
 	// Rows are in order: by folder tag, then sequence number, then id.
 	Rows []*Row
 	// Begun is false if the ledger was lost, or was never written.
-	Begun  bool
-	Leases map[string]*LeaseInfo
+	Begun bool
+	// Signed is set if the vault shows that it has had a signed key file, and SignedAt is since when.
+	Signed   bool
+	SignedAt time.Time
+	Leases   map[string]*LeaseInfo
 	// These are the names of records, sorted.
 	Condemnations, Damage, Replacements []string
 
-	waits []string
+	waits, rolls, ownerMarkers []string
 	// pins is by the id of the revision.
 	pins map[string]pinMarks
 }
@@ -47,6 +51,7 @@ func (l *Ledger) Read(ctx context.Context) (s *State, err error) {
 
 func (l *Ledger) list(ctx context.Context) (*State, error) {
 	s, rows := &State{Leases: map[string]*LeaseInfo{}, pins: map[string]pinMarks{}}, map[string]*Row{}
+	var markers []backend.Object
 	for object, err := range l.Backend.List(ctx, Prefix) {
 		if err != nil {
 			return nil, err
@@ -54,9 +59,20 @@ func (l *Ledger) list(ctx context.Context) (*State, error) {
 		name := object.Name
 		switch kind, _, _ := strings.Cut(strings.TrimPrefix(name, Prefix), "-"); kind + "-" {
 		case revisionKind:
-			l.noteRevision(rows, object)
-		case pinKind, unpinKind:
-			l.notePin(s, name)
+			if Phase(name) == 1 {
+				addRevision(rows, object)
+			} else {
+				markers = append(markers, object)
+			}
+		case pinKind, unpinKind, recoveredKind:
+			markers = append(markers, object)
+		case rollKind:
+			s.rolls = append(s.rolls, name)
+			l.rolls.note(name)
+		case signedKind:
+			if name == l.SignedName() {
+				s.Signed, s.SignedAt = true, object.Modified
+			}
 		case beginKind:
 			s.Begun = s.Begun || l.markerStem(name) != ""
 		case leaseKind:
@@ -71,6 +87,17 @@ func (l *Ledger) list(ctx context.Context) (*State, error) {
 			s.Damage = append(s.Damage, name)
 		case replaceKind:
 			s.Replacements = append(s.Replacements, name)
+		}
+	}
+	for _, marker := range markers { // Only now are all the rolls known.
+		if counts, err := l.counts(ctx, marker.Name); err != nil {
+			return nil, err
+		} else if !counts {
+			continue
+		}
+		addRevision(rows, marker)
+		if s.notePin(marker.Name); isOwners(marker.Name) {
+			s.ownerMarkers = append(s.ownerMarkers, marker.Name)
 		}
 	}
 	s.Rows = sortRows(rows)
@@ -132,7 +159,7 @@ func (l *Ledger) Hidden(ctx context.Context, s *State) ([]*Row, error) {
 	rows := map[string]*Row{}
 	err := l.Backend.Sweep(ctx, Prefix+revisionKind, func(left backend.Leftover) bool {
 		if !left.Unfinished && Phase(left.Name) == 1 {
-			l.noteRevision(rows, left.Object)
+			addRevision(rows, left.Object)
 		}
 		return false
 	})

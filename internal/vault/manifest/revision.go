@@ -40,8 +40,10 @@ type Revision struct {
 
 	Time    time.Time `json:"time"`
 	Message Raw       `json:"message,omitempty"`
-	Totals  Totals    `json:"totals"`
-	Filters Filters   `json:"filters"`
+	// Key is the name of the slot that made it.
+	Key     string  `json:"key,omitempty"`
+	Totals  Totals  `json:"totals"`
+	Filters Filters `json:"filters"`
 	// Mounts are the directories on which a file system was mounted.
 	Mounts []Mount `json:"mounts,omitempty"`
 	Drift  Drift   `json:"drift,omitzero"`
@@ -49,6 +51,11 @@ type Revision struct {
 	Entries Tree `json:"entries"`
 	// Skipped holds the paths that were left out or could not be read.
 	Skipped Tree `json:"skipped"`
+
+	// These come from the record around the revision; see package proof.
+	Author   uint32   `json:"-"`
+	Mark     [16]byte `json:"-"`
+	Unproven bool     `json:"-"`
 }
 
 // Mount is a file system below a folder, or the one that the folder is the top of.

@@ -3,7 +3,6 @@ package packfile
 import (
 	"crypto/sha256"
 	"encoding/binary"
-	"fmt"
 
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/bufpool"
@@ -62,27 +61,26 @@ func (s *Store) pieces(b Block) ([]Piece, error) {
 		id := s.Blocks.ID(sha256.Sum256(data))
 		return Piece{manifest.ID(id[:]), uint32(len(data))}
 	}
-	wrong := fmt.Errorf("%w: a block does not hold what it says", crypt.ErrDamaged)
 	if !b.Options.Bundle {
 		if piece := identify(b.Plain); piece.ID == b.ID {
 			return []Piece{piece}, nil
 		}
-		return nil, wrong
+		return nil, errFalseBlock
 	}
 	if len(b.Plain) < 4 {
-		return nil, wrong
+		return nil, errFalseBlock
 	}
 	rest := len(b.Plain) - 4
 	count := int64(binary.LittleEndian.Uint32(b.Plain[rest:]))
 	if count == 0 || count > int64(rest/5) {
-		return nil, wrong
+		return nil, errFalseBlock
 	}
 	data, sizes := b.Plain[:rest-4*int(count)], b.Plain[rest-4*int(count):rest]
 	pieces := make([]Piece, count)
 	for i := range pieces {
 		size := binary.LittleEndian.Uint32(sizes[4*i:])
 		if int64(size) > int64(len(data)) {
-			return nil, wrong
+			return nil, errFalseBlock
 		}
 		pieces[i], data = identify(data[:size]), data[size:]
 	}

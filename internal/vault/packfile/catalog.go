@@ -15,10 +15,11 @@ import (
 	"github.com/quire-backup/quire/internal/vault/cache"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/proof"
 )
 
 // A catalog record is a piece's id, its pack, and its block's offset and length and its
-// own start, in 32 bits each. The saved catalog's note is each covered pack and its size.
+// own start, in 32 bits each. The saved catalog's note is each covered pack, its size and its table's author.
 const (
 	recordSize   = spill.KeySize + len(manifest.PackID{}) + 12
 	coverageSize = len(manifest.PackID{}) + 8
@@ -37,6 +38,8 @@ type Catalog struct {
 	// records is nil until it is loaded, and then covers all of packs but those unread, which are newest first.
 	records *spill.Table
 	unread  []*holding
+	// authors has the author of each table that has been read, if that is no full key.
+	authors map[manifest.PackID]uint32
 	// writing holds the packs that this run's own records point into.
 	writing map[manifest.PackID]bool
 	changed bool
@@ -46,7 +49,7 @@ type Catalog struct {
 
 // NewCatalog returns the catalog that is kept in the cache under file.
 func (s *Store) NewCatalog(c *cache.Cache, file string) *Catalog {
-	return &Catalog{Store: s, cache: c, file: file, writing: map[manifest.PackID]bool{}}
+	return &Catalog{Store: s, cache: c, file: file, authors: map[manifest.PackID]uint32{}, writing: map[manifest.PackID]bool{}}
 }
 
 // Listed reports whether Locate is free of a listing.
@@ -163,6 +166,13 @@ func (c *Catalog) Cover(id manifest.PackID, size int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.packs[id] = size
+	c.noteAuthor(id, c.Judge.Author())
+}
+
+func (c *Catalog) noteAuthor(id manifest.PackID, author uint32) {
+	if delete(c.authors, id); author != proof.Full {
+		c.authors[id] = author
+	}
 }
 
 // Load brings the catalog up to date now.
@@ -197,7 +207,8 @@ func (c *Catalog) close() {
 			delete(covered, h.id)
 		}
 		for id, size := range covered {
-			note = binary.LittleEndian.AppendUint64(append(note, id[:]...), uint64(size))
+			note = binary.LittleEndian.AppendUint32(append(note, id[:]...), uint32(size))
+			note = binary.LittleEndian.AppendUint32(note, c.authors[id])
 		}
 		c.cache.WriteWith(c.file, func(w io.Writer) error {
 			return c.records.Save(w, c.cache.Key(), note, func(record []byte) bool {
@@ -237,6 +248,11 @@ func (c *Catalog) load(ctx context.Context, tables int) error {
 		} else if err != nil {
 			return err
 		}
+		author, err := c.authorOf(ctx, t)
+		if err != nil {
+			return err
+		}
+		c.noteAuthor(h.id, author)
 		for _, row := range t.Rows {
 			for ref := range row.Refs() {
 				c.add(ref)
@@ -267,11 +283,12 @@ func (c *Catalog) loadSaved() {
 	for covered := range slices.Chunk(note, coverageSize) {
 		id := manifest.PackID(covered)
 		size, exists := c.packs[id]
-		if exists && size != int64(binary.LittleEndian.Uint64(covered[len(id):])) {
+		if exists && size != int64(binary.LittleEndian.Uint32(covered[len(id):])) {
 			// The pack is not what it was, and its records cannot be picked out.
 			c.records.Close()
 			return
 		}
+		c.noteAuthor(id, binary.LittleEndian.Uint32(covered[len(id)+4:]))
 		known[id], c.changed = true, c.changed || !exists
 	}
 	c.unread = slices.DeleteFunc(c.unread, func(h *holding) bool { return known[h.id] })

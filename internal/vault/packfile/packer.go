@@ -25,7 +25,7 @@ const (
 	// maxTableSize closes a pack of very many tiny files early, so that its table stays one block.
 	maxTableSize = 2 << 20
 	// sealingRoom is more than sealing adds to a block.
-	sealingRoom = 1 << 10
+	sealingRoom = 3 << 10
 )
 
 // Packer appends blocks to packs and uploads each pack as it fills. A block's place is
@@ -125,11 +125,11 @@ func (p *Packer) grow(more int) {
 }
 
 func (p *Packer) upload() {
-	tables, blocksSize := p.store.Tables, len(p.data)
+	tables, blocksSize, name := p.store.Tables, len(p.data), p.store.Name(p.id)
+	p.table = stamped(p.table, p.store.Judge.Stamp(name, p.table[tableHead:]))
 	p.grow(len(p.table) + len(p.table)/32 + sealingRoom)
 	data := framing.AppendBlock(p.data, tables, tables.ID(sha256.Sum256(p.table)), p.table, crypt.BlockOptions{})
 	data = binary.LittleEndian.AppendUint32(data, uint32(len(data)-blocksSize))
-	name := p.store.Name(p.id)
 	if p.Closed != nil {
 		p.Closed(p.id, int64(len(data)))
 	}

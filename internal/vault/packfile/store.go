@@ -4,6 +4,7 @@ package packfile
 
 import (
 	"context"
+	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
 	"strings"
@@ -15,6 +16,7 @@ import (
 	"github.com/quire-backup/quire/internal/vault/framing"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/proof"
 )
 
 // The two places where packs are kept.
@@ -33,6 +35,8 @@ type Store struct {
 	Prefix  string
 	// Blocks seals what the packs hold, and Tables their tables, which are index blocks.
 	Blocks, Tables *crypt.Blocks
+	// Judge signs and judges the tables. It is nil for the index, whose pages no backup takes on a table's word.
+	Judge *proof.Judge
 	// Size is the size at which a pack is closed.
 	Size int
 
@@ -75,11 +79,15 @@ func (s *Store) ReadBlock(ctx context.Context, place manifest.Place) ([]byte, er
 	return raw, objectio.Range(ctx, s.Backend, s.Name(place.Pack), raw, int64(place.Offset))
 }
 
+var errFalseBlock = fmt.Errorf("%w: a block does not hold what it says", crypt.ErrDamaged)
+
 // Block is an opened block.
 type Block struct {
 	ID      manifest.ID
 	Plain   []byte
 	Options crypt.BlockOptions
+	// ids is set if a key that is not trusted can have sealed it under a false id.
+	ids *crypt.Blocks
 }
 
 // Open opens the sealed bytes of a place, and overwrites them. See crypt.Blocks.Open for alloc.
@@ -88,15 +96,25 @@ func (s *Store) Open(raw []byte, alloc func(int) []byte) (Block, error) {
 	if err != nil {
 		return Block{}, err
 	}
-	return Block{manifest.ID(raw), plain, opt}, nil
+	b := Block{ID: manifest.ID(raw), Plain: plain, Options: opt}
+	if s.Prefix == IndexPrefix || s.Judge.Signed() {
+		b.ids = s.Blocks
+	}
+	return b, nil
 }
 
-// Piece returns the part of the block that ref names. A part of a bundle is vouched
-// for only by the SHA-256 of its file, which every reader checks.
+// Piece returns the part of the block that ref names. Unless its id is computed here, a part
+// of a bundle is vouched for only by the SHA-256 of its file, which every reader checks.
 func (b Block) Piece(ref manifest.Ref) ([]byte, error) {
 	end := int64(ref.Start) + int64(ref.Size)
 	if end > int64(len(b.Plain)) || !b.Options.Bundle && (b.ID != ref.ID || int(ref.Size) != len(b.Plain)) {
 		return nil, fmt.Errorf("%w: another block lies where the index points", crypt.ErrDamaged)
 	}
-	return b.Plain[ref.Start:end], nil
+	piece := b.Plain[ref.Start:end]
+	if b.ids != nil {
+		if id := b.ids.ID(sha256.Sum256(piece)); manifest.ID(id[:]) != ref.ID {
+			return nil, errFalseBlock
+		}
+	}
+	return piece, nil
 }

@@ -14,12 +14,15 @@ import (
 	"github.com/quire-backup/quire/internal/vault/framing"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/proof"
 )
 
 // A pack is its blocks, its table as one more block, and that block's length in 32 bits.
 const (
-	tableType, tableVersion = 'T', 1
-	trailerSize             = 4
+	// A table has the later version if it bears a stamp, which follows its head.
+	tableType, tableVersion, stampedVersion = 'T', 1, 2
+	tableHead                               = 2 + len(manifest.PackID{})
+	trailerSize                             = 4
 	// tailGuess is read from a pack's end in the hope that it holds the whole table.
 	tailGuess = 32 << 10
 )
@@ -74,10 +77,29 @@ type Table struct {
 	// Fault is why the pack's own table could not be used. Rows are then
 	// the sound blocks that were found by reading the whole pack.
 	Fault error
+	// made examines the pack's own table. It is nil if there is a Fault.
+	made func() proof.Evidence
 }
 
 func newTable(id manifest.PackID) []byte {
 	return append([]byte{tableType, tableVersion}, id[:]...)
+}
+
+// stamped gives a table its stamp, unless that is nil.
+func stamped(table, stamp []byte) []byte {
+	if stamp != nil {
+		table[1] = stampedVersion
+	}
+	return slices.Insert(table, tableHead, stamp...)
+}
+
+// unstamped is the reverse of stamped.
+func unstamped(plain []byte) (table, stamp []byte) {
+	if len(plain) < tableHead+framing.StampSize || plain[1] != stampedVersion {
+		return plain, nil
+	}
+	stamp, plain[1] = slices.Clone(plain[tableHead:][:framing.StampSize]), tableVersion
+	return slices.Delete(plain, tableHead, tableHead+len(stamp)), stamp
 }
 
 func appendRow(table []byte, length int, pieces []Piece) []byte {
@@ -120,43 +142,53 @@ func (s *Store) ReadTable(ctx context.Context, id manifest.PackID, size int64) (
 
 // readTable is a tableReader.
 func (s *Store) readTable(ctx context.Context, h *holding, large func()) (Table, error) {
-	rows, err := s.ownTable(h.id, h.size, func(p []byte, offset int64) error {
+	table, err := s.ownTable(h.id, h.size, func(p []byte, offset int64) error {
 		if len(p) > tailGuess {
 			large()
 		}
 		return objectio.Range(ctx, s.Backend, s.Name(h.id), p, offset)
 	})
 	if !objectio.IsDamage(err) {
-		return Table{Rows: rows}, err
+		return table, err
 	}
 	large()
-	table, _, err := s.Examine(ctx, h.id, h.size)
+	table, _, err = s.Examine(ctx, h.id, h.size)
 	return table, err
 }
 
-func (s *Store) ownTable(id manifest.PackID, size int64, read func(p []byte, offset int64) error) ([]Row, error) {
+func (s *Store) ownTable(id manifest.PackID, size int64, read func(p []byte, offset int64) error) (Table, error) {
 	if size < trailerSize || size > maxPackSize {
-		return nil, fmt.Errorf("%w: the pack has an impossible size", crypt.ErrDamaged)
+		return Table{}, fmt.Errorf("%w: the pack has an impossible size", crypt.ErrDamaged)
 	}
 	tail := make([]byte, min(size, tailGuess))
 	if err := read(tail, size-int64(len(tail))); err != nil {
-		return nil, err
+		return Table{}, err
 	}
 	length := int64(binary.LittleEndian.Uint32(tail[len(tail)-trailerSize:])) + trailerSize
 	if length > min(size, 2*crypt.MaxBlockSize) {
-		return nil, fmt.Errorf("%w: the pack does not end in a table", crypt.ErrDamaged)
+		return Table{}, fmt.Errorf("%w: the pack does not end in a table", crypt.ErrDamaged)
 	}
 	if length > int64(len(tail)) {
 		tail = make([]byte, length)
 		if err := read(tail, size-length); err != nil {
-			return nil, err
+			return Table{}, err
 		}
 	}
-	plain, _, err := framing.OpenBlock(s.Tables, tail[int64(len(tail))-length:len(tail)-trailerSize], nil)
-	if err != nil {
-		return nil, fmt.Errorf("the pack's table: %w", err)
+	sealed := tail[int64(len(tail))-length : len(tail)-trailerSize]
+	opened := sealed
+	if s.Judge != nil { // It may try other keys on it.
+		opened = slices.Clone(sealed)
 	}
-	return decodeTable(plain, id, size-length)
+	plain, _, err := framing.OpenBlock(s.Tables, opened, nil)
+	if err != nil {
+		return Table{}, fmt.Errorf("the pack's table: %w", err)
+	}
+	plain, stamp := unstamped(plain)
+	rows, err := decodeTable(plain, id, size-length)
+	if err != nil {
+		return Table{}, err
+	}
+	return Table{Rows: rows, made: func() proof.Evidence { return s.Judge.Examine(s.Name(id), plain[tableHead:], stamp, sealed) }}, nil
 }
 
 // Examine reads a whole pack and authenticates all of it. It returns the table, and
@@ -175,13 +207,12 @@ func (s *Store) Examine(ctx context.Context, id manifest.PackID, size int64) (ta
 		return Table{}, nil, err
 	}
 	data = data[:n]
-	table.Rows, table.Fault = s.ownTable(id, int64(n), func(p []byte, offset int64) error {
+	table, fault := s.ownTable(id, int64(n), func(p []byte, offset int64) error {
 		copy(p, data[offset:])
 		return nil
 	})
-	if table.Fault != nil {
-		table.Rows = s.salvage(id, data)
-		return table, nil, nil
+	if fault != nil {
+		return Table{Rows: s.salvage(id, data), Fault: fault}, nil, nil
 	}
 	bad = map[manifest.Place]error{}
 	for _, row := range table.Rows {

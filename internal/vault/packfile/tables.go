@@ -38,8 +38,8 @@ func (s *Store) eachTable(ctx context.Context, l *inflight.Limiter, packs []*hol
 	})
 }
 
-// Shares shows each what every piece in the packs takes there.
-func (s *Store) Shares(ctx context.Context, each func(id manifest.ID, storedSize int64)) error {
+// allTables is eachTable for every pack.
+func (s *Store) allTables(ctx context.Context, got func(*holding, Table, error) error) error {
 	var packs []*holding
 	for object, err := range s.Backend.List(ctx, s.Prefix) {
 		if err != nil {
@@ -49,7 +49,12 @@ func (s *Store) Shares(ctx context.Context, each func(id manifest.ID, storedSize
 			packs = append(packs, &holding{id: id, size: object.Size})
 		}
 	}
-	return s.eachTable(ctx, s.Limiter, packs, s.readTable, func(h *holding, t Table, err error) error {
+	return s.eachTable(ctx, s.Limiter, packs, s.readTable, got)
+}
+
+// Shares shows each what every piece in the packs takes there.
+func (s *Store) Shares(ctx context.Context, each func(id manifest.ID, storedSize int64)) error {
+	return s.allTables(ctx, func(h *holding, t Table, err error) error {
 		if err != nil && !errors.Is(err, objectio.ErrMissing) {
 			return fmt.Errorf("reading %s: %w", s.Name(h.id), err)
 		}

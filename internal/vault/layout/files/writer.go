@@ -20,6 +20,8 @@ type writer struct {
 	ctx     context.Context
 	opt     layout.WriteOptions
 	uploads *objectio.Uploader
+	// run seals the objects of this backup alone.
+	run *crypt.Keyring
 	// fits is the most elements in a name that the store has taken, and tooLong the fewest
 	// in one that it has not, or 0.
 	mu            sync.Mutex
@@ -28,7 +30,7 @@ type writer struct {
 
 // NewWriter implements layout.Layout.
 func (l *Layout) NewWriter(ctx context.Context, opt layout.WriteOptions) layout.Writer {
-	return &writer{Layout: l, ctx: ctx, opt: opt, uploads: objectio.NewUploader(ctx, l.Backend, l.Limiter)}
+	return &writer{Layout: l, ctx: ctx, opt: opt, run: l.Ring.ForRun(), uploads: objectio.NewUploader(ctx, l.Backend, l.Limiter)}
 }
 
 func (w *writer) NewBatch() layout.Batch { return &batch{writer: w} }
@@ -70,7 +72,7 @@ func (b *batch) store(e *manifest.Entry, write func(sealer io.Writer) error) err
 	own, size := manifest.Join(b.opt.Folder, e.Path), e.Size
 	path := b.pathFor(own, e)
 	object := &objectio.Upload{Outcome: func(err error) bool { return b.outcome(e, own, path, size, err) }}
-	sealer, err := crypt.NewWriter(object, b.Ring, crypt.Label{
+	sealer, err := crypt.NewWriter(object, b.run, crypt.Label{
 		Path: path, Size: e.Size, Mode: e.Mode,
 		Mtime: [2]int64{e.Mtime.Sec, int64(e.Mtime.Nsec)}, Stored: b.Tuning.Now().Unix(),
 	})

@@ -15,7 +15,7 @@ func (l *Layout) NewAuditor(_ context.Context, objects ledger.Keys, listing bool
 	avoid := l.avoiding(objects)
 	return func(ctx context.Context, _ string, e *manifest.Entry) (bool, error) {
 		err := l.eachPiece(ctx, e, func(ref manifest.Ref) error {
-			ref, found, err := l.catalog.Locate(ctx, ref, avoid)
+			ref, found, err := l.catalog.Adopt(ctx, ref, avoid)
 			if found && listing {
 				l.Adopted(l.catalog.Name(ref.Place.Pack))
 			}

@@ -27,7 +27,7 @@ type Layout struct {
 func New(v layout.Vault) *Layout {
 	store := &packfile.Store{
 		Backend: v.Backend, Limiter: v.Limiter, Prefix: packfile.ContentPrefix, Size: v.Tuning.PackSize,
-		Blocks: crypt.NewBlocks(v.Ring, crypt.ContentBlock), Tables: v.IndexBlocks,
+		Blocks: crypt.NewBlocks(v.Ring, crypt.ContentBlock), Tables: v.IndexBlocks, Judge: v.Judge,
 	}
 	return &Layout{Vault: v, catalog: store.NewCatalog(v.Cache, CatalogFile)}
 }

@@ -77,7 +77,7 @@ func (w *writer) claim(id crypt.BlockID, size int) (c *claim, own bool) {
 		return other, false
 	}
 	var found bool
-	if c.ref, found, c.err = w.catalog.Locate(w.ctx, c.ref, avoid); found || c.err != nil {
+	if c.ref, found, c.err = w.catalog.Adopt(w.ctx, c.ref, avoid); found || c.err != nil {
 		if found && c.ref.Place.Pack != w.lastAdopted {
 			w.lastAdopted = c.ref.Place.Pack
 			w.Adopted(w.catalog.Name(w.lastAdopted))
