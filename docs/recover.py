@@ -8,8 +8,8 @@
 
 The passphrase is asked for, or is the first line of standard input, in UTF-8. Files, directories and symlinks come back
 with their modes and modification times. Owners, extended attributes and special files do not, and hard links become
-copies. The exit status is 1 if anything could not be read or written. On Debian the script needs python3-argon2,
-python3-cryptography, python3-nacl and python3-zstandard.
+copies. It takes any revision that opens, whichever key made it. The exit status is 1 if anything could not be read or
+written. On Debian the script needs python3-argon2, python3-cryptography, python3-nacl and python3-zstandard.
 """
 import base64
 import contextlib
@@ -35,14 +35,15 @@ from argon2.exceptions import Argon2Error
 from argon2.low_level import Type, hash_secret_raw
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from nacl.bindings import crypto_aead_xchacha20poly1305_ietf_decrypt
+from nacl.bindings import crypto_aead_xchacha20poly1305_ietf_decrypt, crypto_scalarmult, crypto_scalarmult_base
 from nacl.exceptions import CryptoError
 
 Fields = dict[str, Any]
 FILE, DIRECTORY, SYMLINK = 1, 2, 3
-CHAPTER = 16384
+CHAPTER, ENVELOPE = 16384, 1120
 # What a damaged vault or a refusing disk raises. Anything else is a fault in this script.
-FAILURES = (ValueError, LookupError, OverflowError, OSError, struct.error, zlib.error, zstandard.ZstdError, Argon2Error)
+FAILURES = (ValueError, LookupError, OverflowError, OSError, struct.error, zlib.error, zstandard.ZstdError, Argon2Error,
+            CryptoError)
 
 
 def need(holds: object, otherwise: str) -> None:
@@ -70,6 +71,99 @@ def unseal(keys: Iterable[bytes], sealed: bytes, extra: bytes) -> bytes:
     raise ValueError("no key opens it")
 
 
+Polynomial = list[int]
+Q = 3329
+ROOTS = [pow(17, int(f"{i:07b}"[::-1], 2), Q) for i in range(128)]
+
+
+class MLKEM:
+    """The receiving half of ML-KEM-768 (FIPS 203), which Debian's libraries lack. It does not run in constant time."""
+
+    def __init__(self, seed: bytes) -> None:
+        digest, self.rejection = hashlib.sha3_512(seed[:32] + b"\x03").digest(), seed[32:]
+        rho, sigma = digest[:32], digest[32:]
+        self.matrix = [[self.uniform(rho + bytes([j, i])) for j in range(3)] for i in range(3)]
+        noise = [self.transform(self.noise(sigma, n)) for n in range(6)]
+        self.secret = noise[:3]
+        self.public = [self.add(self.dot(row, self.secret), error) for row, error in zip(self.matrix, noise[3:])]
+        self.digest = hashlib.sha3_256(b"".join(self.pack(p, 12) for p in self.public) + rho).digest()
+
+    @staticmethod
+    def unpack(data: bytes, bits: int) -> Polynomial:
+        whole = int.from_bytes(data, "little")
+        return [whole >> at & (1 << bits) - 1 for at in range(0, 8 * len(data), bits)]
+
+    @staticmethod
+    def pack(p: Polynomial, bits: int) -> bytes:
+        return sum(x << bits * i for i, x in enumerate(p)).to_bytes(32 * bits, "little")
+
+    def uniform(self, seed: bytes) -> Polynomial:
+        return [x for x in self.unpack(hashlib.shake_128(seed).digest(1344), 12) if x < Q][:256]
+
+    def noise(self, seed: bytes, n: int) -> Polynomial:
+        nibbles = self.unpack(hashlib.shake_256(seed + bytes([n])).digest(128), 4)
+        return [((x & 3).bit_count() - (x >> 2).bit_count()) % Q for x in nibbles]
+
+    def compress(self, p: Polynomial, bits: int) -> bytes:
+        return self.pack([((x << bits) + Q // 2) // Q % (1 << bits) for x in p], bits)
+
+    def expand(self, data: bytes, bits: int) -> Polynomial:
+        return [(x * Q + (1 << bits - 1)) >> bits for x in self.unpack(data, bits)]
+
+    @staticmethod
+    def add(*terms: Polynomial) -> Polynomial:
+        return [sum(column) % Q for column in zip(*terms)]
+
+    @staticmethod
+    def transform(p: Polynomial, inverse: bool = False) -> Polynomial:
+        p, halves = list(p), [2 << n for n in range(7)]
+        for half in halves if inverse else reversed(halves):
+            for low in (i for i in range(256) if not i & half):
+                root, a, b = ROOTS[(256 + low) // (2 * half)], p[low], p[low + half]
+                if inverse:
+                    p[low], p[low + half] = (a + b) % Q, (a - b) * pow(root, -1, Q) % Q
+                else:
+                    p[low], p[low + half] = (a + root * b) % Q, (a - root * b) % Q
+        return [x * pow(128, -1, Q) % Q for x in p] if inverse else p
+
+    def dot(self, left: Iterable[Polynomial], right: Iterable[Polynomial]) -> Polynomial:
+        return self.add(*([x for i in range(0, 256, 2) for x in (
+            a[i] * b[i] + a[i + 1] * b[i + 1] * 17 * ROOTS[i // 2] ** 2, a[i] * b[i + 1] + a[i + 1] * b[i])]
+            for a, b in zip(left, right)))
+
+    def encrypt(self, message: bytes, seed: bytes) -> bytes:
+        y = [self.transform(self.noise(seed, n)) for n in range(3)]
+        u = [self.add(self.transform(self.dot(column, y), True), self.noise(seed, 3 + i))
+             for i, column in enumerate(zip(*self.matrix))]
+        v = self.add(self.transform(self.dot(self.public, y), True), self.noise(seed, 6), self.expand(message, 1))
+        return b"".join(self.compress(p, 10) for p in u) + self.compress(v, 4)
+
+    def shared_key(self, sealed: bytes) -> bytes:
+        u = [self.transform(self.expand(sealed[at:at + 320], 10)) for at in (0, 320, 640)]
+        mask = [-x for x in self.transform(self.dot(self.secret, u), True)]
+        message = self.compress(self.add(self.expand(sealed[960:], 4), mask), 1)
+        digest = hashlib.sha3_512(message + self.digest).digest()
+        if self.encrypt(message, digest[32:]) == sealed:
+            return digest[:32]
+        return hashlib.shake_256(self.rejection + sealed).digest(32)
+
+
+@functools.cache
+def run_key(content_key: bytes, envelope: bytes) -> bytes:
+    """X-Wing, and then the export of HPKE (RFC 9180). With the wrong generation's key it gives a wrong one."""
+    need(len(envelope) == ENVELOPE, "an envelope is cut short")
+    seed, point = hashlib.shake_256(sha256(content_key + b"-openingKey")).digest(96), envelope[-32:]
+    shared = hashlib.sha3_256(MLKEM(seed[:64]).shared_key(envelope[:-32]) + crypto_scalarmult(seed[64:], point)
+                              + point + crypto_scalarmult_base(seed[64:]) + b"\\.//^\\").digest()
+    suite = b"HPKE-v1HPKE" + bytes.fromhex("647a0001ffff")
+    context = b"\x00" + b"".join(hmac.digest(b"", suite + text, "sha256")
+                                 for text in (b"psk_id_hash", b"info_hashquire/1/run"))
+    key = hmac.digest(shared, suite + b"secret", "sha256")
+    for text in b"exp" + context, b"seccontentKey":
+        key = hmac.digest(key, b"\x00\x20" + suite + text + b"\x01", "sha256")
+    return key
+
+
 class Keys:
     """An unlocked key file, and what its keys open. The generations are held newest first."""
 
@@ -95,6 +189,9 @@ class Keys:
         lines = [str(file["serial"]), *(file.get("requires") or []), *(slot["keyring"] for slot in file["slots"])]
         need(keyed(self.index[0], "-keyFile", "\n".join(lines).encode()).hex() == file["mac"], "the mac is wrong")
 
+    def content_keys(self, envelope: bytes) -> Iterator[bytes]:
+        return (run_key(key, envelope) if envelope else key for key in self.content)
+
     def object_name(self, path: bytes, salt: bytes) -> str:
         elements = path.split(b"/")
         counts = [*range(1, min(len(elements), 30)), len(elements)]
@@ -109,10 +206,11 @@ class Keys:
         head = source.read(128)
         need(len(head) == 128, "a block is cut short")
         version, flags, wrapped, length, zeros = struct.unpack("<32xHQ72sI10s", head)
-        need(version == 1 and zeros == bytes(10) and length <= 4259880 and bool(flags & 4) == index and flags & 3 != 3,
+        need(version == 1 and zeros == bytes(10) and length <= 4261000 and bool(flags & 4) == index and flags & 3 != 3,
              "a block's header is damaged")
-        key = unseal(self.index if index else self.content, wrapped, head[:42])
-        frame = unseal([key], source.read(length), head[:42])
+        envelope = source.read(ENVELOPE if flags & 16 else 0)
+        key = unseal(self.index if index else self.content_keys(envelope), wrapped, head[:42])
+        frame = unseal([key], source.read(length - len(envelope)), head[:42])
         packed, size = struct.unpack_from("<II", frame)
         plain = frame[8:8 + packed]
         if flags & 3 == 1:
@@ -128,14 +226,17 @@ class Chapters:
 
     def __init__(self, keys: Keys, source: BinaryIO) -> None:
         self.source, self.header = source, source.read(52)
-        need(self.header[:16] == b"AA_b2_crypt_0_AA" and source.read(20) == hashlib.sha1(self.header).digest(),
+        need(re.match(b"AA_b2_crypt_[01]_AA", self.header) and source.read(20) == hashlib.sha1(self.header).digest(),
              "not a chapter object, or its header is damaged")
         self.salt, count = self.header[16:32], int(self.header[44:], 16)
+        envelope = source.read(ENVELOPE if self.header[12:13] == b"1" else 0)
+        need(not envelope or sha256(sha256(envelope) + self.header[32:44])[:16] == self.salt, "the envelope is damaged")
+        self.start = 72 + len(envelope)
         self.end = source.seek(-16, os.SEEK_END)
-        self.length = self.end - 72 - 16 * count
+        self.length = self.end - self.start - 16 * count
         need(source.read() == b"ZZ_b2_crypt_0_ZZ" and 0 < self.length - CHAPTER * (count - 1) <= CHAPTER,
              "the object has the wrong length")
-        for key in keys.content:
+        for key in keys.content_keys(envelope):
             self.cipher = AESGCM(hashlib.pbkdf2_hmac("sha256", key, self.salt, 1, 16))
             with contextlib.suppress(ValueError):
                 start = self.length - 4 - int.from_bytes(b"".join(self.read(self.length - 4, self.length)), "big")
@@ -146,7 +247,7 @@ class Chapters:
 
     def read(self, start: int, stop: int) -> Iterator[bytes]:
         for i in range(start // CHAPTER, -(-stop // CHAPTER)):
-            offset = self.source.seek(72 + (CHAPTER + 16) * i)
+            offset = self.source.seek(self.start + (CHAPTER + 16) * i)
             sealed = self.source.read(min(CHAPTER + 16, self.end - offset))
             nonce = ((int.from_bytes(self.header[32:44], "big") + i) % 2**96).to_bytes(12, "big")
             try:
@@ -168,7 +269,8 @@ class Page:
     """A cursor over the plaintext of a page, a table or a record."""
 
     def __init__(self, data: bytes, letter: bytes) -> None:
-        need(data[:2] == letter + b"\x01", f"not a page of type {letter.decode()}")
+        self.stamp = 68 if letter in b"RT" and data[1:2] == b"\x02" else 0
+        need(data[:1] == letter and (self.stamp or data[1:2] == b"\x01"), f"not a page of type {letter.decode()}")
         self.data, self.at, self.previous = data, 2, b""
 
     def more(self) -> bool:
@@ -266,8 +368,10 @@ class Vault:
         while source.tell() < len(data):
             plain += self.keys.block(source, True)
         page = Page(plain, b"R")
-        need(page.string() == name.encode() and page.take(32) == sha256(plain[page.at:]), "renamed or cut short")
-        return json.loads(plain[page.at:])
+        inner, digest, body = page.string(), page.take(32), plain[page.at + page.stamp:]
+        need(inner == name.encode() and digest == sha256(body), "renamed or cut short")
+        need(not page.stamp or "/r-" not in name or name.endswith(digest[:8].hex()), "its id is another's")
+        return json.loads(body)
 
     def latest(self) -> Iterable[Fields]:
         """The newest readable revision of each folder. A newer one that is lost or damaged is reported."""
@@ -275,7 +379,8 @@ class Vault:
         present = set()
         for name in self.names(".quire/log/r-*"):
             if marker := re.fullmatch(r"((.*)\.(ok|gone)-)(\w+)", name):
-                if any(keyed(key, "-marker", marker[1].encode())[:12].hex() == marker[4] for key in self.keys.index):
+                tags = (keyed(key, "-marker", marker[1].encode()) for key in self.keys.index + self.keys.content)
+                if any(tag[:12].hex() == marker[4] for tag in tags):
                     marked[marker[3]].add(marker[2])
             elif re.fullmatch(r".*/r(-[0-9a-f]{24}){2}-\d{10}-[0-9a-f]{16}", name):
                 present.add(name)
@@ -298,7 +403,7 @@ class Vault:
             end = source.seek(-4, os.SEEK_END)
             source.seek(end - int.from_bytes(source.read(4), "little"))
             page = Page(self.keys.block(source, True), b"T")
-        pack, offset = page.take(16).hex(), 0
+        pack, offset = page.take(16 + page.stamp)[:16].hex(), 0
         while page.more():
             length, start = page.number(), 0
             for _ in range(page.number()):
@@ -454,16 +559,26 @@ def check(vectors: Fields) -> None:
         entry = json.loads(json.dumps(leaf.entry(keys), default=bytes.hex))
         same = (v.keys() | entry.keys()) - {"xattrs", "object", "pieces", "lists"}
         need(all(entry.get(field) == v.get(field) for field in same - {"holes", "changedWhileRead"}), "leaf differs")
+    check_vault(vectors["vault"], text, passphrase)
+    signed = vectors["writeOnly"]
+    keys = Keys(signed["keyFile"].encode(), signed["passphrase"])
+    need(run_key(keys.content[0], bytes.fromhex(signed["envelope"])).hex() == signed["runKey"], "runKey differs")
+    chapters = Chapters(keys, io.BytesIO(bytes.fromhex(signed["object"])))
+    need(b"".join(chapters.read(0, chapters.label["size"])) == signed["text"].encode(), "object differs")
+    check_vault(signed, signed["keyFile"], signed["passphrase"])
+    print("the vectors match")
+
+
+def check_vault(vector: Fields, key_file: str, passphrase: str) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         root, out = Path(scratch), Path(scratch, "out")
-        for name, data in (vectors["vault"]["objects"] | {".MASTER_KEY": text.encode().hex()}).items():
+        for name, data in (vector["objects"] | {".MASTER_KEY": key_file.encode().hex()}).items():
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             (root / name).write_bytes(bytes.fromhex(data))
         (vault := Vault(root, passphrase)).restore(out)
-        need(list(vault.latest()) == [vectors["vault"]["revision"]] and not vault.problems, "vault differs")
-        for v in vectors["vault"]["files"]:
+        need(list(vault.latest()) == [vector["revision"]] and not vault.problems, "vault differs")
+        for v in vector["files"]:
             need((out / v["path"]).read_bytes() == v["text"].encode() * v["repeat"], f"{v['path']} differs")
-    print("the vectors match")
 
 
 def ask_passphrase() -> str:

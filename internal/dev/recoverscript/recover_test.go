@@ -16,6 +16,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/quire-backup/quire/backend/local"
 	"github.com/quire-backup/quire/internal/dev/check"
 	"github.com/quire-backup/quire/internal/dev/scratchvault"
 	"github.com/quire-backup/quire/internal/dev/testtree"
@@ -161,4 +162,29 @@ func TestOneObjectAndTheKeyFile(t *testing.T) {
 	v.Rot("found")
 	script(t, passphrase, 1, "is damaged", args...)
 	absent(t, v.Path("cat.jpg"))
+}
+
+func TestWhatAWriteOnlyKeyStored(t *testing.T) {
+	for _, layout := range []string{sync.Files, sync.Packs} {
+		v := scratchvault.New(t, layout, 8)
+		backUp := func() string {
+			server := check.Must(sync.Open(v.Context, check.Must(local.Open(v.Path("vault"))), sync.Options{Passphrase: "server"}))
+			return check.Must(server.Backup(v.Context, v.Path("photos"), sync.BackupOptions{})).Revision.ID
+		}
+		check.OK(v.AddWriteOnlyKey(v.Context, "server", "server"))
+		v.WriteNoise("photos/cat.jpg", 400<<10)
+		first := backUp()
+		check.Must(v.Rekey(v.Context, "", "server"))
+		v.WriteNoise("photos/dog.jpg", 3<<10)
+		backUp()
+		check.Must(v.Forget(v.Context, sync.ForgetOptions{Revisions: []string{first}}))
+		recovers(t, v, passphrase, "photos")
+		script(t, "server", 1, "wrong passphrase", "vault", v.Path("vault"), v.Path("refused"))
+		if layout == sync.Files {
+			script(t, passphrase, 0, "photos/cat.jpg", "object", v.Path("vault/.MASTER_KEY"), v.Largest("vault"), v.Path("cat.jpg"))
+			if diff := testtree.Compare(v.Path("photos/cat.jpg"), v.Path("cat.jpg")); len(diff) > 0 {
+				t.Fatal(diff)
+			}
+		}
+	}
 }
