@@ -131,8 +131,9 @@ func (w *world) freeze() {
 	}
 	w.forget(sync.ForgetOptions{Revisions: []string{first}})
 	w.prune()
+	w.copyTo("copy")
 	w.rot(contents, 1)
-	_, err = w.Repair(w.ctx, sync.RepairOptions{})
+	_, err = w.Repair(w.ctx, sync.RepairOptions{From: w.backend(w.path("copy"))})
 	w.ok(err)
 	w.setParity(10)
 	// A write-only key outlasts a rekey, and another is removed.

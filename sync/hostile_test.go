@@ -169,6 +169,7 @@ func TestAWriteOnlyKeyTakesNoOtherKeysPlace(t *testing.T) {
 	inBothLayouts(t, func(w *world) {
 		s, other := w.server("server"), w.server("other")
 		w.ok(s.open())
+		w.ok(os.Chtimes(filepath.Join(w.vault, w.Inner().Ledger.SignedName()), w.now, w.now))
 		ids := slices.Concat(w.daily(w, 2), w.daily(other, 2))
 		for i := range 5 {
 			w.now = w.now.Add(day)

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"io"
 	"os"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -38,7 +37,6 @@ func (w *world) machineOf(passphrase string) *world {
 func (w *world) server(name string) *world {
 	w.Helper()
 	w.ok(w.AddWriteOnlyKey(w.ctx, name, name))
-	w.ok(os.Chtimes(filepath.Join(w.vault, w.Inner().Ledger.SignedName()), w.now, w.now))
 	return w.machineOf(name)
 }
 
@@ -288,6 +286,7 @@ func TestParityHealsWhatAWriteOnlyKeyStored(t *testing.T) {
 	inBothLayouts(t, func(w *world) {
 		w.setParity(10)
 		w.writeRandom("large", 1, 900<<10)
+		w.backup()
 		w.write("small: text")
 		w.server("server").backup()
 		w.rot(contents, 1)
@@ -295,9 +294,10 @@ func TestParityHealsWhatAWriteOnlyKeyStored(t *testing.T) {
 		w.remove(under(ledger.Prefix))
 		w.newMachine()
 		w.restoresAs("", w.snapshot())
+		w.equal(len(w.revisions()), 2)
 		check.Must(w.Repair(w.ctx, sync.RepairOptions{Sources: []string{w.TempDir()}}))
 		w.verifies()
-		w.equal(w.revisions()[0].WriteOnly, true)
+		w.equal(w.revisions()[1].WriteOnly, true)
 	})
 }
 

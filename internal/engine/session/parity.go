@@ -103,9 +103,12 @@ func (s *Settings) WarnOfHealing() func(name string) {
 func (v *Vault) startHealing(ctx context.Context) (*Job, error) {
 	warn := v.Opt.WarnOfHealing()
 	healed, spared := v.Healed(warn), *v
-	spared.Ledger = new(*v.Ledger)
+	spared.Ledger = v.LedgerOf(v.Keys.File, v.Keys.Ring)
 	spared.Ledger.Spare = healed.Store
-	known, state, err := v.recallAndRead(ctx)
+	if err := spared.Ledger.NoteSpareRolls(ctx); err != nil {
+		return nil, err
+	}
+	known, state, err := spared.recallAndRead(ctx)
 	if err == nil && (!state.Begun || v.rollback(known, state) != nil || slices.ContainsFunc(state.Current(), func(r *ledger.Row) bool { return !r.Stored })) {
 		before := state
 		if state, err = healed.Ledger.Read(ctx); err == nil && state.Begun && !before.Begun {

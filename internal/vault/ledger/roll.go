@@ -37,9 +37,10 @@ type rollRecord struct {
 
 // rolls is those that have been listed. Each is read when it is first needed.
 type rolls struct {
-	mu    sync.Mutex
-	read  map[string]bool
-	marks map[proof.Mark]bool
+	mu sync.Mutex
+	// read is false for one that is yet to be, and sound has those whose marks are known.
+	read, sound map[string]bool
+	marks       map[proof.Mark]bool
 }
 
 func (r *rolls) note(name string) {
@@ -49,11 +50,23 @@ func (r *rolls) note(name string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.read == nil {
-		r.read, r.marks = map[string]bool{}, map[proof.Mark]bool{}
+		r.read, r.sound, r.marks = map[string]bool{}, map[string]bool{}, map[proof.Mark]bool{}
 	}
-	if _, listed := r.read[name]; !listed {
-		r.read[name] = false
+	r.read[name] = r.sound[name] // A damaged one may have been mended since.
+}
+
+// NoteSpareRolls lets l know of the rolls that only its Spare has.
+func (l *Ledger) NoteSpareRolls(ctx context.Context) error {
+	if l.Judge == nil {
+		return nil
 	}
+	for object, err := range l.Spare.List(ctx, Prefix+rollKind) {
+		if err != nil {
+			return err
+		}
+		l.rolls.note(object.Name)
+	}
+	return nil
 }
 
 // rolled reports whether a roll lists a mark. One that cannot be read lists nothing: a change
@@ -70,7 +83,7 @@ func (l *Ledger) rolled(ctx context.Context, kind proof.Kind, mark proof.Mark) (
 		if err != nil && !objectio.IsDamage(err) {
 			return false, err
 		}
-		r.read[name] = true
+		r.read[name], r.sound[name] = true, err == nil
 		for one := range slices.Chunk(marks, len(mark)) {
 			r.marks[proof.Mark(one)] = true
 		}
@@ -130,9 +143,6 @@ func (l *Ledger) MendRolls(ctx context.Context, other *Ledger, theirs *State) er
 			return err
 		}
 	}
-	l.rolls.mu.Lock()
-	defer l.rolls.mu.Unlock()
-	clear(l.rolls.read)
 	return nil
 }
 
