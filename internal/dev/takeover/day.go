@@ -41,6 +41,7 @@ const (
 )
 
 // PlayAll plays the day in both layouts, with locks that hold and with none left, and once with parity.
+// Then it plays one on which the intruder only adds.
 func PlayAll(t *testing.T, stage func(t *testing.T, name string) Stage) {
 	for _, d := range []day{
 		{layout: "files", locked: true}, {layout: "packs", locked: true, parity: 10}, {layout: "files"}, {layout: "packs"},
@@ -51,6 +52,7 @@ func PlayAll(t *testing.T, stage func(t *testing.T, name string) Stage) {
 			d.play()
 		})
 	}
+	t.Run("only-junk", func(t *testing.T) { (&day{T: t, Stage: stage(t, "only-junk"), layout: "packs"}).playOnlyJunk() })
 }
 
 type day struct {
@@ -100,23 +102,38 @@ func (p person) says(want int, words string, args ...string) string {
 	return out
 }
 
+// evening returns the bucket's versions and the time of the newest, once a later second has begun: Amazon dates them no finer.
+func (d *day) evening(store backend.Backend) ([]bucket.Version, time.Time) {
+	versions := check.Must(Versions(d.Context(), store))
+	last := slices.MaxFunc(versions, func(a, b bucket.Version) int { return a.Modified.Compare(b.Modified) }).Modified
+	time.Sleep(time.Until(last.Truncate(time.Second).Add(time.Second)))
+	return versions, last
+}
+
+// playOnlyJunk has no lock and nothing hidden, so that only the keep rules stand between the flood and the revisions.
+func (d *day) playOnlyJunk() {
+	d.usualDays()
+	store, intruder := d.Dial(d.Owner), d.Dial(d.Machine)
+	before, at := d.evening(store)
+	d.upload(intruder, d.junk(intruder))
+	d.owner.run(0, "forget", "@cloud", "--keep-last", "3", "--keep-daily", "7", "--prune")
+	d.wantKept(store, slices.DeleteFunc(before, func(v bucket.Version) bool { return !strings.HasPrefix(v.Name, ".quire/log/r-") }), "the owner's upkeep")
+	d.owner.run(0, "recover", "@cloud", "--as-of", history.Stamp(at))
+	d.wantEarlier(d.owner)
+	d.owner.run(0, "verify", "@cloud", "--data")
+}
+
 func (d *day) play() {
 	d.usualDays()
 	store := d.Dial(d.Owner)
-	before := check.Must(Versions(d.Context(), store))
-	// Amazon dates versions by the second, and the intruder comes in a later one.
-	for last := slices.MaxFunc(before, func(a, b bucket.Version) int { return a.Modified.Compare(b.Modified) }); !time.Now().Truncate(time.Second).After(last.Modified); {
-		time.Sleep(20 * time.Millisecond)
-	}
+	before, _ := d.evening(store)
 
 	// The keys come last, so that the owner's job gets as far as it can.
 	isKey := func(name string) bool { return name == ".MASTER_KEY" || strings.HasPrefix(name, ".quire/keys/") }
 	intruder := d.Dial(d.Machine)
 	junk := d.junk(intruder)
 	check.OK(Vandalize(d.Context(), intruder, func(name string) bool { return !isKey(name) }))
-	check.OK(bucket.Each(d.Context(), slices.Collect(maps.Keys(junk)), func(ctx context.Context, name string) error {
-		return intruder.Put(ctx, name, junk[name], backend.PutOptions{})
-	}))
+	d.upload(intruder, junk)
 	if err := intruder.Delete(d.Context(), ".MASTER_KEY"); err == nil {
 		d.Fatal("the machine's credentials may delete")
 	}
@@ -145,6 +162,8 @@ func (d *day) play() {
 		d.Errorf("an earlier time tripped this machine's memory:\n%s", out)
 	}
 
+	d.machine.says(anyFailure, "write-only", "recover", d.Address, "--as-of", at)
+	d.machine.says(anyFailure, "write-only", "cat", d.Address, "srv/ledger", "--as-of", at)
 	d.owner.says(0, fmt.Sprintf("%d revisions among them", junkRevisions+d.ownersLater(attacked, at)), "recover", "@cloud", "--as-of", at)
 	d.wantKept(store, attacked, "the recovery")
 	d.owner.run(0, "verify", "@cloud", "--data")
@@ -155,6 +174,10 @@ func (d *day) play() {
 	d.owner.says(0, "all are locked until", "run", "usual")
 	d.owner.says(0, "is protected until", "run", "--check", "usual")
 	d.owner.says(0, "is protected until", "verify", "@cloud", "--data")
+	// The recovery must still count once the keys that made it are retired.
+	d.owner.run(0, "key", "remove", "@cloud", "server")
+	d.owner.run(0, "rekey", "@cloud")
+	d.person(machinesPassphrase, d.Owner).run(0, "prune", d.Address)
 }
 
 // ownersLater counts the revisions that the owner's own job has added since a time.
@@ -193,7 +216,7 @@ overdue-after = "2d"
 `, d.Address)))
 	// The program would give the owner's passphrase its full cost, which some thirty commands would pay.
 	check.Must(quire.Create(tuning.With(d.Context(), tuning.Quick()), d.Dial(d.Owner), quire.Options{Passphrase: ownersPassphrase, Layout: d.layout, Parity: d.parity}))
-	d.owner.run(0, "key", "add", "@cloud", "server")
+	d.owner.run(0, "key", "add", "@cloud", "server", "--write-only")
 	least := d.machine
 	least.env = slices.Concat(least.env, d.Least)
 	for i := range 3 {
@@ -230,6 +253,12 @@ func (d *day) junk(b backend.Backend) map[string][]byte {
 		return old || strings.HasPrefix(name, ".quire/spare/")
 	})
 	return junk
+}
+
+func (d *day) upload(b backend.Backend, objects map[string][]byte) {
+	check.OK(bucket.Each(d.Context(), slices.Collect(maps.Keys(objects)), func(ctx context.Context, name string) error {
+		return b.Put(ctx, name, objects[name], backend.PutOptions{})
+	}))
 }
 
 func (d *day) wantKept(store backend.Backend, before []bucket.Version, what string) {
