@@ -199,14 +199,8 @@ func TestUpkeepWaitsWhateverIsHiddenOrReplaced(t *testing.T) {
 				w.must("harming it", harm())
 				before, s := w.versions(), w.stranger()
 				w.wantError("forget", s.forget(), quire.ErrDamaged)
-				err := s.prune()
-				w.wantError("prune", err, quire.ErrDamaged)
+				at := w.hintedTime(s.prune())
 				w.wantVersions("upkeep", before)
-				_, stamp, _ := strings.Cut(hint.Of(err), "recover the-vault --as-of ")
-				at, ok, _ := human.ParseTime(stamp, time.Now())
-				if !ok {
-					w.fatalf("%v gives no time: %s", err, hint.Of(err))
-				}
 				w.wantError("a recovery to a time after the harm", errorOf(s.rewind(w.remote, w.moment(), false)), quire.ErrDamaged)
 				if result, err := s.rewind(w.remote, at, false); err != nil || result.Restored != 1 || result.Hidden != 0 {
 					w.fatalf("the recovery gave %+v, %v", result, err)
@@ -334,4 +328,35 @@ func TestARecoveryPastAnotherKeyFile(t *testing.T) {
 	wantRefused(w, "the intruder's")
 	w.must("the machine that saw the later key file", b.backUp("home", sources[5]))
 	w.wantWhole("in the end")
+}
+
+// After a rekey, only a roll proves the marker of a recovery, and the next intruder hides that too.
+func TestASecondTakeoverAfterARekey(t *testing.T) {
+	c := startB2(t, false)
+	w := c.newWorld(t, quire.Packs, c.endpoint, "v")
+	a := w.machine("a")
+	w.must("backup", a.backUp("home", tiny))
+	w.must("a write-only key", check.Must(a.openBy(quire.Open)).AddWriteOnlyKey(a.ctx, "server", "the server's"))
+	at, promised := w.moment(), maps.Clone(w.promised)
+	w.must("junk", w.machine("b").backUp("junk", sources[3]))
+	w.promised = promised
+	w.must("the first recovery", errorOf(a.rewind(w.remote, at, false)), a.rekey("another"), a.backUp("home", sources[5]))
+	at = w.moment()
+	w.vandalize(func(name string) bool { return strings.HasPrefix(name, ".quire/log/") })
+	if hinted := w.hintedTime(w.stranger().prune()); hinted.Before(at) {
+		w.fatalf("the hint goes back to %v, which is before %v", hinted, at)
+	}
+	w.must("the second", errorOf(a.rewind(w.remote, at, false)), a.prune())
+	w.wantWhole("in the end")
+}
+
+func (w *world) hintedTime(err error) time.Time {
+	w.t.Helper()
+	w.wantError("prune", err, quire.ErrDamaged)
+	_, stamp, _ := strings.Cut(hint.Of(err), "recover the-vault --as-of ")
+	at, ok, _ := human.ParseTime(stamp, time.Now())
+	if !ok {
+		w.fatalf("%v gives no time: %s", err, hint.Of(err))
+	}
+	return at
 }

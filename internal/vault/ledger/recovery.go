@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/quire-backup/quire/backend"
@@ -40,7 +42,7 @@ func (l *Ledger) MarkRecovered(ctx context.Context, b bucket.Versioned) error {
 // LastRecovery returns the store's time of the last MarkRecovered up to until, or zero. Hiding the marker
 // changes nothing. A nil Ledger has no keys, and takes every marker at its word.
 func (l *Ledger) LastRecovery(ctx context.Context, b bucket.Versioned, until time.Time) (last time.Time, err error) {
-	dates := map[string]time.Time{}
+	dates, judge := map[string]time.Time{}, sync.OnceValues(func() (*Ledger, error) { return l.withEveryRoll(ctx, b) })
 	for v, err := range b.Versions(ctx, RecoveredPrefix) {
 		if err != nil {
 			return last, err
@@ -50,7 +52,11 @@ func (l *Ledger) LastRecovery(ctx context.Context, b bucket.Versioned, until tim
 		at := dates[v.Name[:max(len(v.Name)-tagDigits, 0)]]
 		counts := at.After(last) && !at.After(until)
 		if counts && l != nil {
-			if counts, err = l.counts(ctx, v.Name); err != nil {
+			other, err := judge()
+			if err == nil {
+				counts, err = other.counts(ctx, v.Name)
+			}
+			if err != nil {
 				return last, err
 			}
 		}
@@ -59,6 +65,36 @@ func (l *Ledger) LastRecovery(ctx context.Context, b bucket.Versioned, until tim
 		}
 	}
 	return last, nil
+}
+
+// withEveryRoll returns l with each roll as it was first written, whatever has been done to it since.
+func (l *Ledger) withEveryRoll(ctx context.Context, b bucket.Versioned) (*Ledger, error) {
+	other, first := *l, firstVersions{l.Backend, b, map[string]bucket.Version{}}
+	other.Backend, other.Spare, other.rolls = first, nil, new(rolls)
+	for v, err := range b.Versions(ctx, Prefix+rollKind) {
+		if err != nil {
+			return nil, err
+		}
+		if !v.Marker {
+			first.byName[v.Name] = v
+			other.rolls.note(v.Name)
+		}
+	}
+	return &other, nil
+}
+
+type firstVersions struct {
+	backend.Backend
+	versions bucket.Versioned
+	byName   map[string]bucket.Version
+}
+
+func (f firstVersions) Get(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
+	body, err := f.versions.GetVersion(ctx, f.byName[name], offset, length)
+	if errors.Is(err, backend.ErrDenied) { // Credentials that may list versions need not be able to read one.
+		return f.Backend.Get(ctx, name, offset, length)
+	}
+	return body, err
 }
 
 // SetAside leaves the marker of a forgotten revision for one that a recovery has hidden, and deletes nothing.
