@@ -25,6 +25,8 @@ type pending struct {
 	names map[string]bool
 	// many replaces names once the whole file system is to be flushed.
 	many bool
+	// staged are drafts that must last before they get their names.
+	staged []draft
 
 	// flushing makes a Flush wait for an earlier one that took its objects.
 	flushing sync.Mutex
@@ -67,6 +69,9 @@ func (s *store) flush() error {
 	if p.failed != nil {
 		return p.failed
 	}
+	if err := s.publishStaged(); err != nil {
+		return err
+	}
 	p.mu.Lock()
 	names, many := p.names, p.many
 	p.names, p.many = nil, false
@@ -81,6 +86,36 @@ func (s *store) flush() error {
 		p.failed = s.explain("flush", "", err)
 	} else {
 		p.failed = s.checkRoot()
+	}
+	return p.failed
+}
+
+// publishStaged flushes the staged drafts and renames them. Those that it cannot are removed.
+func (s *store) publishStaged() error {
+	p := &s.pending
+	p.mu.Lock()
+	staged := p.staged
+	p.staged = nil
+	p.mu.Unlock()
+	var err error
+	if len(staged) > fewPending {
+		err = syncAll(s.root.Load().File)
+	}
+	for i := 0; len(staged) <= fewPending && i < len(staged) && err == nil; i++ {
+		err = syncFile(staged[i].temp)
+	}
+	for _, d := range staged {
+		if err == nil {
+			err = rename(d.temp, s.path(d.name))
+		}
+		if err == nil {
+			err = s.note(d.name, false)
+		} else {
+			_ = d.remove() // Sweep finds what this leaves.
+		}
+	}
+	if err != nil { // Their writers were told that all went well, and the flush that they rely on may be another.
+		p.failed = s.explain("flush", "", err)
 	}
 	return p.failed
 }

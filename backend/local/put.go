@@ -7,6 +7,7 @@ import (
 	"path"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/transfer/contract"
 	"github.com/quire-backup/quire/internal/transfer/filestore"
 )
 
@@ -77,6 +78,23 @@ func (d draft) publish(durable bool) error {
 	return d.store.note(d.name, true)
 }
 
+// stage closes the draft, and leaves it to the next flush to give it its name.
+func (d draft) stage() error {
+	if err := d.file.Close(); err != nil {
+		_ = d.remove() // Sweep finds what this leaves.
+		return d.store.explain("write", d.name, err)
+	}
+	p := &d.store.pending
+	p.mu.Lock()
+	p.staged = append(p.staged, d)
+	full := len(p.staged) == maxPending
+	p.mu.Unlock()
+	if full {
+		return d.store.flush()
+	}
+	return nil
+}
+
 func (d draft) discard() error {
 	_ = d.file.Close() // Its contents no longer matter.
 	return d.remove()
@@ -98,6 +116,9 @@ func (s *store) Put(ctx context.Context, name string, data []byte, opt backend.P
 	if err := d.write(data, 0); err != nil {
 		_ = d.discard() // Sweep finds what this leaves.
 		return err
+	}
+	if opt.Durable && contract.IsBatching(ctx) && len(data) < earlyWriteBack && s.root.Load().bulk {
+		return d.stage()
 	}
 	return d.publish(opt.Durable)
 }

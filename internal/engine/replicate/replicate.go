@@ -2,8 +2,10 @@
 package replicate
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"encoding/binary"
 	"fmt"
 	"maps"
 	"slices"
@@ -12,10 +14,13 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/spill"
 	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/transfer/contract"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 	"github.com/quire-backup/quire/internal/vault/packfile"
 	"github.com/quire-backup/quire/internal/vault/parity"
 )
@@ -216,16 +221,27 @@ func isContents(name string) bool {
 }
 
 func (c *copying) sendData(ctx context.Context, prefix string) (int, error) {
-	var objects []backend.Object
+	lacking, count := spill.NewSorter(""), 0
+	defer objectio.Close(lacking)
 	for o, err := range c.source.Store.List(ctx, prefix) {
+		if err == nil && (isContents(o.Name) || strings.HasPrefix(o.Name, packfile.IndexPrefix) || o.Name == session.ReserveName) && c.lacks(o) {
+			c.expect(o)
+			count, err = count+1, lacking.Add(binary.BigEndian.AppendUint64(append([]byte(o.Name), 0), uint64(o.Size)))
+		}
 		if err != nil {
 			return 0, err
 		}
-		if (isContents(o.Name) || strings.HasPrefix(o.Name, packfile.IndexPrefix) || o.Name == session.ReserveName) && c.lacks(o) {
-			objects = append(objects, o)
-		}
 	}
-	return len(objects), c.send(ctx, objects)
+	return count, c.sendAll(contract.Batching(ctx), func(yield func(backend.Object, error) bool) {
+		for row, err := range lacking.All() {
+			name, size, _ := bytes.Cut(row, []byte{0})
+			if err != nil {
+				yield(backend.Object{}, err)
+			} else if !yield(backend.Object{Name: string(name), Size: int64(binary.BigEndian.Uint64(size))}, nil) {
+				return
+			}
+		}
+	})
 }
 
 func (c *copying) sendLedger(ctx context.Context, lease *ledger.Lease, before, after []backend.Object) error {

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"iter"
+	"time"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
@@ -15,15 +17,34 @@ import (
 	"github.com/quire-backup/quire/internal/vault/parity"
 )
 
-// send copies objects, many at once. Each is durable before it can be seen, since the next
-// copy takes an object of the right size to be whole.
+const partingFlush = 5 * time.Second
+
+// healedBytes bounds the objects that are being read through parity, each of which holds up to healedStep.
+const healedBytes, healedStep = 32 << 20, 4 << 20
+
+func (c *copying) expect(o backend.Object) {
+	c.meter.TotalFiles.Add(1)
+	c.meter.TotalBytes.Add(o.Size)
+}
+
 func (c *copying) send(ctx context.Context, objects []backend.Object) error {
 	for _, o := range objects {
-		c.meter.TotalFiles.Add(1)
-		c.meter.TotalBytes.Add(o.Size)
+		c.expect(o)
 	}
-	uploads := objectio.NewUploader(ctx, c.target.Store, c.target.Limiter)
-	err := inflight.Each(ctx, c.source.Limiter, objects, func(ctx context.Context, _ int, o backend.Object) (err error) {
+	return c.sendAll(ctx, inflight.Listed(objects))
+}
+
+// sendAll copies objects, many at once. Each is durable before it can be seen, since the next
+// copy takes an object of the right size to be whole.
+func (c *copying) sendAll(ctx context.Context, objects iter.Seq2[backend.Object, error]) error {
+	uploads, room := objectio.NewUploader(ctx, c.target.Store, c.target.Limiter), inflight.NewBudget(healedBytes)
+	err := inflight.EachOf(ctx, c.source.Limiter, objects, func(ctx context.Context, _ int, o backend.Object) (err error) {
+		if c.hasParity {
+			if err := room.Take(ctx, min(o.Size, healedStep)); err != nil {
+				return err
+			}
+			defer room.Give(min(o.Size, healedStep))
+		}
 		if err = c.checkExtends(ctx, o.Name); err == nil && c.dryRun {
 			c.count(o)
 		} else if err == nil {
@@ -43,7 +64,13 @@ func (c *copying) send(ctx context.Context, objects []backend.Object) error {
 		c.problems.Succeeded()
 		return nil
 	})
-	if err = cmp.Or(uploads.Wait(), err); err != nil || c.dryRun {
+	if err = cmp.Or(uploads.Wait(), err); c.dryRun {
+		return err
+	}
+	if err != nil { // What a directory has held back is then not sent again.
+		parting, cancel := context.WithTimeout(context.WithoutCancel(ctx), partingFlush)
+		defer cancel()
+		_ = c.target.Store.Flush(parting)
 		return err
 	}
 	return c.target.Store.Flush(ctx)

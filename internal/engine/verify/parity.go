@@ -38,7 +38,12 @@ func (c *Check) checkParity(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if c.Rotten, err = k.Check(ctx, c.examines); err != nil {
+	headers, err := k.Inspect(ctx)
+	if err != nil {
+		return err
+	}
+	defer headers.Close()
+	if c.Rotten, err = headers.Check(ctx, c.examines); err != nil {
 		return err
 	}
 	if len(c.Result.Damage) == 0 { // Otherwise it is known by what it costs.
@@ -56,16 +61,16 @@ func (c *Check) checkParity(ctx context.Context) (err error) {
 	if _, isPast := backend.As[*history.Past](c.Store); isPast {
 		return nil
 	}
-	lacking, err := k.Lacking(ctx, c.used.Has)
-	if err != nil || len(lacking) == 0 {
+	lacking, err := headers.Lacking(ctx, c.used.Has)
+	if err != nil || lacking == 0 {
 		return err
 	}
 	// A prune takes the packs that it has emptied out of their groups before it deletes them.
 	if now, err := c.Ledger.Read(ctx); err != nil || c.Layout() == session.Packs && len(now.Condemnations)+len(c.State.Condemnations) > 0 {
 		return err
 	}
-	c.Uncovered = len(lacking)
-	c.addSlight(fmt.Errorf("%w: %s in use, and without parity", session.ErrDamaged, human.Count(len(lacking), "object")))
+	c.Uncovered = lacking
+	c.addSlight(fmt.Errorf("%w: %s in use, and without parity", session.ErrDamaged, human.Count(lacking, "object")))
 	return nil
 }
 

@@ -4,6 +4,7 @@ package inflight
 import (
 	"cmp"
 	"context"
+	"iter"
 	"sync"
 	"time"
 
@@ -136,11 +137,33 @@ func (l *Limiter) Do(ctx context.Context, bytes int, request func() error) error
 // Each calls request for every item, as many at once as the limiter allows, and returns
 // the first error.
 func Each[T any](ctx context.Context, l *Limiter, items []T, request func(ctx context.Context, i int, item T) error) error {
+	return EachOf(ctx, l, Listed(items), request)
+}
+
+// Listed yields items with no error.
+func Listed[T any](items []T) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		for _, item := range items {
+			if !yield(item, nil) {
+				return
+			}
+		}
+	}
+}
+
+// EachOf is Each for items that come one by one, or end with an error.
+func EachOf[T any](ctx context.Context, l *Limiter, items iter.Seq2[T, error], request func(ctx context.Context, i int, item T) error) error {
 	group, ctx := errgroup.WithContext(ctx)
-	for i, item := range items {
-		if err := l.Acquire(ctx); err != nil {
+	count := 0
+	for item, err := range items {
+		if err == nil {
+			err = l.Acquire(ctx)
+		}
+		if err != nil {
 			return cmp.Or(group.Wait(), err)
 		}
+		i := count
+		count++
 		group.Go(func() error {
 			defer l.Release(0)
 			return request(ctx, i, item)

@@ -9,27 +9,92 @@ import (
 	"sync"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/base/spill"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/cache"
 )
 
 const cacheDir = "parity/"
 
-// atlas is the groups of a vault.
+// atlas is the groups of a vault. Their members are too many for memory, so their headers wait in a scratch file.
 type atlas struct {
-	// groups are those whose headers can be read, the largest first.
-	groups []*group
+	// groups are those whose headers can be read, the largest first. Numbered has them by their numbers.
+	groups, numbered []*outline
 	// objects has all that groups are made of, and the spares of their headers.
 	objects map[string]backend.Object
 	// faults has the headers that are damaged or missing, though their spares may have stood in.
 	faults map[string]error
+
+	headers *spill.Shelf
+	tempDir func() string
 }
 
-// survey reads every header, from c if it is there.
-func survey(ctx context.Context, b backend.Backend, c *cache.Cache) (_ *atlas, err error) {
-	a, headers := &atlas{faults: map[string]error{}}, map[string]bool{}
-	if a.objects, err = list(ctx, b, SpareOf(Prefix), Prefix); err != nil {
+// outline is what stays in memory of a group.
+type outline struct {
+	// group has only the parity rows as members, and no sums.
+	group
+	number int
+	header span
+	// size is that of the contents, and count that of all members.
+	size  int64
+	count int
+	// counts is set if the group is sound and stays, and wanting if some contents are not as it has them.
+	counts, wanting bool
+	// These are as coverage.weigh left them. A group survives if any of its contents does,
+	// and is unique if one of those lies in no other group.
+	replaced, survives, unique bool
+}
+
+func bySize(x, y *outline) int {
+	return cmp.Or(cmp.Compare(y.size, x.size), cmp.Compare(x.name, y.name))
+}
+
+func (a *atlas) add(g *group, header []byte) *outline {
+	at := a.headers.Put(header)
+	o := &outline{group: *g, number: len(a.numbered), header: span{at, at + int64(len(header))}, size: bytesIn(g.contents()), count: len(g.members)}
+	o.members = slices.Clone(g.bodies())
+	for i := range o.members {
+		o.members[i].sums = nil
+	}
+	a.groups, a.numbered = append(a.groups, o), append(a.numbered, o)
+	return o
+}
+
+func (a *atlas) headerOf(o *outline) ([]byte, error) {
+	return a.headers.Get(o.header.from, int(o.header.size()))
+}
+
+// load returns the whole group.
+func (a *atlas) load(o *outline) (*group, error) {
+	header, err := a.headerOf(o)
+	if err != nil {
 		return nil, err
+	}
+	return parseGroup(o.name, header)
+}
+
+// withSums returns a member of o as load would.
+func (a *atlas) withSums(o *outline, m member) (*member, error) {
+	sums, err := a.headers.Get(o.header.from+m.sumsAt, o.sumsSize(&m))
+	m.sums = parseSums(sums)
+	return &m, err
+}
+
+func (a *atlas) close() {
+	if a != nil {
+		a.headers.Close()
+	}
+}
+
+// headersInMemory bounds the headers that are being read. Each takes several times its size.
+const headersInMemory = 4 << 20
+
+// survey reads every header, from c if it is there, and shows look, which may be nil, one group at a time.
+// The result must be closed, even after an error.
+func survey(ctx context.Context, b backend.Backend, c *cache.Cache, tempDir func() string, look func(*outline, *group)) (_ *atlas, err error) {
+	a, headers := &atlas{faults: map[string]error{}, headers: spill.NewShelf(tempDir), tempDir: tempDir}, map[string]bool{}
+	if a.objects, err = list(ctx, b, SpareOf(Prefix), Prefix); err != nil {
+		return a, err
 	}
 	for name := range a.objects {
 		if original, isSpare := Original(name); isSpare {
@@ -40,21 +105,27 @@ func survey(ctx context.Context, b backend.Backend, c *cache.Cache) (_ *atlas, e
 		}
 	}
 	var adding sync.Mutex
+	room := inflight.NewBudget(headersInMemory)
 	err = inflight.Each(ctx, inflight.NewLimiter(), slices.Collect(maps.Keys(headers)), func(ctx context.Context, _ int, name string) error {
-		g, fault, err := readHeader(ctx, b, c, name)
+		size := max(a.objects[name].Size, a.objects[SpareOf(name)].Size)
+		if err := room.Take(ctx, size); err != nil {
+			return err
+		}
+		defer room.Give(size)
+		g, header, fault, err := readHeader(ctx, b, c, name)
 		adding.Lock()
 		defer adding.Unlock()
 		if g != nil {
-			a.groups = append(a.groups, g)
+			if o := a.add(g, header); look != nil {
+				look(o, g)
+			}
 		}
 		if fault != nil {
 			a.faults[name] = fault
 		}
 		return err
 	})
-	slices.SortFunc(a.groups, func(x, y *group) int {
-		return cmp.Or(cmp.Compare(bytesIn(y.contents()), bytesIn(x.contents())), cmp.Compare(x.name, y.name))
-	})
+	slices.SortFunc(a.groups, bySize)
 	if c != nil {
 		for _, name := range c.List(cacheDir) {
 			if id := path.Base(name); len(id) < 2 || !headers[Prefix+id[:2]+"/"+id] {
@@ -66,59 +137,37 @@ func survey(ctx context.Context, b backend.Backend, c *cache.Cache) (_ *atlas, e
 }
 
 // readHeader returns no group and no fault for one that has been dropped since the listing.
-func readHeader(ctx context.Context, b backend.Backend, c *cache.Cache, name string) (g *group, fault, err error) {
+func readHeader(ctx context.Context, b backend.Backend, c *cache.Cache, name string) (g *group, data []byte, fault, err error) {
 	cached := cacheDir + path.Base(name)
 	if c != nil {
-		if g, err := parseGroup(name, c.Read(cached, maxArmoured)); err == nil {
-			return g, nil, nil
+		data = c.Read(cached, maxArmoured)
+		if g, err := parseGroup(name, data); err == nil {
+			return g, data, nil, nil
 		}
 	}
 	stored, there, err := readAll(ctx, b, name)
 	if err != nil {
-		return nil, nil, err
+		return nil, nil, nil, err
 	}
-	data, whole := overlay(nil, stored)
+	data, whole := overlay(make([]byte, 0, len(stored)), stored)
 	if !whole {
 		spare, hasSpare, err := readAll(ctx, b, SpareOf(name))
 		if err != nil || !there && !hasSpare {
-			return nil, nil, err
+			return nil, nil, nil, err
 		}
 		data, _ = overlay(data, spare)
 		fault = errHeader
 	}
 	if g, err = parseGroup(name, data); err != nil {
-		return nil, err, nil
+		return nil, nil, err, nil
 	}
 	if c != nil && whole {
 		c.Write(cached, data)
 	}
-	return g, fault, nil
+	return g, data, fault, nil
 }
 
-// place is a member, and its group.
-type place struct {
-	*member
-	group *group
-}
-
-// places returns where each object is covered.
-func (a *atlas) places() map[string][]place {
-	all := map[string][]place{}
-	for _, g := range a.groups {
-		for i := range g.members {
-			all[g.members[i].name] = append(all[g.members[i].name], place{&g.members[i], g})
-		}
-	}
-	return all
-}
-
-// missing returns the members that objects lacks, or has at another size.
-func missing(members []member, objects map[string]backend.Object) []member {
-	return slices.DeleteFunc(slices.Clone(members), func(m member) bool { return objects[m.name].Size == m.size })
-}
-
-func listContents(ctx context.Context, b backend.Backend, prefix string) (map[string]backend.Object, error) {
-	all, err := list(ctx, b, prefix)
-	maps.DeleteFunc(all, func(name string, _ backend.Object) bool { return !IsContents(name) })
-	return all, err
+// missingRows returns the parity of a group that is absent, or has another size.
+func (a *atlas) missingRows(o *outline) []member {
+	return slices.DeleteFunc(slices.Clone(o.bodies()), func(m member) bool { return a.objects[m.name].Size == m.size })
 }

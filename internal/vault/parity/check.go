@@ -9,12 +9,28 @@ import (
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 )
 
-// Check returns the parity and the spares that are missing or damaged. It reads those that examine picks.
-func (k *Keeper) Check(ctx context.Context, examine func(name string) bool) (map[string]error, error) {
-	a, err := survey(ctx, k.Store, nil)
+// Inspection is one reading of the headers, for the questions that a check asks. It must be closed.
+type Inspection struct {
+	keeper   *Keeper
+	coverage *coverage
+}
+
+// Inspect reads the headers.
+func (k *Keeper) Inspect(ctx context.Context) (*Inspection, error) {
+	c, err := k.survey(ctx, nil, nil)
 	if err != nil {
+		c.close()
 		return nil, err
 	}
+	return &Inspection{k, c}, nil
+}
+
+// Close releases the scratch files.
+func (i *Inspection) Close() { i.coverage.close() }
+
+// Check returns the parity and the spares that are missing or damaged. It reads those that examine picks.
+func (i *Inspection) Check(ctx context.Context, examine func(name string) bool) (map[string]error, error) {
+	k, a := i.keeper, i.coverage.atlas
 	s, err := listSpared(ctx, k.Store)
 	if err != nil {
 		return nil, err
@@ -37,9 +53,13 @@ func (k *Keeper) Check(ctx context.Context, examine func(name string) bool) (map
 				faults[m.name], unlisted[m.name] = damaged("the parity is missing, or has another size"), m.size
 			} else if examine(m.name) {
 				reads = append(reads, func(ctx context.Context) (string, bool, error) {
+					m, err := a.withSums(g, m)
+					if err != nil {
+						return m.name, false, err
+					}
 					data := bufpool.Get(int(m.length))
 					defer bufpool.Put(data)
-					bad, err := g.read(ctx, k.Store, &m, data, 0)
+					bad, err := g.read(ctx, k.Store, m, data, 0)
 					return m.name, len(bad) == 0, err
 				})
 			}

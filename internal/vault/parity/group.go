@@ -44,8 +44,9 @@ type member struct {
 	// size is that of the whole object.
 	size, offset, length int64
 	at                   int64
-	// sums has a checksum for each slice.
-	sums []uint32
+	// sums has a checksum for each slice, and sumsAt is where a header has them.
+	sums   []uint32
+	sumsAt int64
 }
 
 func (m *member) end() int64 { return m.at + m.length }
@@ -125,12 +126,12 @@ func parseGroup(name string, data []byte) (*group, error) {
 	}
 	const leastMember, largest = 10, 1 << 50
 	var last member
-	for left := d.Count(leastMember); left > 0 && !d.Failed(); left-- {
+	left := d.Count(leastMember)
+	for g.members = make([]member, 0, min(left, 2*maxMembers+maxRows)); left > 0 && !d.Failed(); left-- {
 		m := member{name: manifest.DecodePath(d, last.name), offset: int64(d.Uint(largest)), length: int64(d.Uint(dataRows * maxWidth))}
 		m.size, m.at = m.offset+m.length+int64(d.Uint(largest)), last.end()+int64(d.Uint(largest))
-		for sum := range slices.Chunk(d.Next(int((m.length+g.slice-1)/g.slice*4)), 4) {
-			m.sums = append(m.sums, binary.LittleEndian.Uint32(sum))
-		}
+		m.sumsAt = int64(end - d.Len())
+		m.sums = parseSums(d.Next(g.sumsSize(&m)))
 		if d.Require(m.length > 0 && contract.CheckName(m.name) == nil); m.at < dataRows*g.width {
 			d.Require(IsContents(m.name) && m.end() <= dataRows*g.width)
 		} else { // Rows are whole, and follow each other.
@@ -143,6 +144,16 @@ func parseGroup(name string, data []byte) (*group, error) {
 		return nil, errHeader
 	}
 	return g, nil
+}
+
+func (g *group) sumsSize(m *member) int { return int((m.length + g.slice - 1) / g.slice * 4) }
+
+func parseSums(data []byte) []uint32 {
+	sums := make([]uint32, len(data)/4)
+	for i := range sums {
+		sums[i] = binary.LittleEndian.Uint32(data[4*i:])
+	}
+	return sums
 }
 
 // read fills p with a member's bytes from offset, which is the start of a slice, and returns the

@@ -8,17 +8,16 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"iter"
+	"os"
+	"runtime"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/base/bufpool"
 	"github.com/quire-backup/quire/internal/base/hint"
-	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/objectio"
-	"github.com/quire-backup/quire/internal/vault/packfile"
 )
 
 // ErrBeyond is damage that the parity is not enough for.
@@ -38,7 +37,7 @@ type Healer struct {
 	readers atomic.Int64
 
 	mu     sync.Mutex
-	places map[string][]place
+	finder *finder
 }
 
 type lastRead struct {
@@ -49,17 +48,20 @@ type lastRead struct {
 // NewHealer returns a healer for the vault on b.
 func NewHealer(b backend.Backend) *Healer { return &Healer{Backend: b, mender: mender{store: b}} }
 
-func (h *Healer) covered(ctx context.Context) (map[string][]place, error) {
+func (h *Healer) covered(ctx context.Context) (*finder, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.places == nil {
-		a, err := survey(ctx, h.Backend, nil)
+	if h.finder == nil {
+		a, err := survey(ctx, h.Backend, nil, os.TempDir, nil)
 		if err != nil {
+			a.close()
 			return nil, err
 		}
-		h.places = a.places()
+		h.finder = &finder{atlas: a}
+		// A healer stands in for a backend that is somebody else's, so nothing closes it.
+		runtime.AddCleanup(h, func(f *finder) { f.close(); f.atlas.close() }, h.finder)
 	}
-	return h.places, nil
+	return h.finder, nil
 }
 
 func (h *Healer) tell(name string) {
@@ -84,8 +86,11 @@ func (h *Healer) Get(ctx context.Context, name string, offset, length int64) (io
 		}
 		return io.NopCloser(bytes.NewReader(data)), err
 	} else if IsContents(name) || IsName(name) {
-		all, err := h.covered(ctx)
-		if places = all[name]; err != nil {
+		f, err := h.covered(ctx)
+		if err == nil {
+			places, err = f.places(name)
+		}
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -133,7 +138,8 @@ type healing struct {
 	name   string
 	places []place
 	left   span
-	ready  []byte
+	// ready is what is left of the last step, in buffer.
+	ready, buffer []byte
 }
 
 // stepSize shares the memory between the readers that are open.
@@ -141,7 +147,17 @@ func (h *Healer) stepSize() int64 { return min(max(16<<20/max(h.readers.Load(), 
 
 func (r *healing) Close() error {
 	r.readers.Add(-1)
+	r.renew(0)
 	return nil
+}
+
+// renew exchanges the buffer for one of the given size.
+func (r *healing) renew(size int64) []byte {
+	bufpool.Put(r.buffer)
+	if r.ready, r.buffer = nil, nil; size > 0 {
+		r.buffer = bufpool.Get(int(size))
+	}
+	return r.buffer
 }
 
 func (r *healing) Read(p []byte) (n int, err error) {
@@ -173,16 +189,20 @@ func (r *healing) step(s span) (data []byte, err error) {
 	if err != nil {
 		return nil, err
 	}
-	data = make([]byte, s.size())
+	data = r.renew(s.size())
 	return data, objectio.Range(r.ctx, r.Backend, r.name, data, s.from)
 }
 
 // checked returns a part of a member, mended if need be.
 func (r *healing) checked(p place, s span) ([]byte, error) {
 	g := p.group
-	wide := g.widen(p.member, s)
-	data := make([]byte, wide.size())
-	bad, err := g.read(r.ctx, r.Backend, p.member, data, wide.from)
+	m, err := r.finder.withSums(g, p.member)
+	if err != nil {
+		return nil, err
+	}
+	wide := g.widen(m, s)
+	data := r.renew(wide.size())
+	bad, err := g.read(r.ctx, r.Backend, m, data, wide.from)
 	if err != nil {
 		return nil, err
 	}
@@ -191,97 +211,13 @@ func (r *healing) checked(p place, s span) ([]byte, error) {
 	}
 	for _, spoilt := range bad {
 		part := data[spoilt.from-wide.from : spoilt.to-wide.from]
-		if err := r.mender.mend(r.ctx, g, part, p.at+spoilt.from); err != nil {
+		if err := r.mender.mend(r.ctx, r.finder.atlas, g, part, p.at+spoilt.from); err != nil {
 			return nil, err
 		}
-		if sums := sumsOf(part, g.slice); !slices.Equal(sums, p.sums[spoilt.from/g.slice:][:len(sums)]) {
+		if sums := sumsOf(part, g.slice); !slices.Equal(sums, m.sums[spoilt.from/g.slice:][:len(sums)]) {
 			return nil, ErrBeyond
 		}
 		r.tell(r.name)
 	}
 	return data[s.from-wide.from : s.to-wide.from], nil
-}
-
-// List implements backend.Backend. It shows what has been lost too, and the size that each object should have.
-func (h *Healer) List(ctx context.Context, prefix string) iter.Seq2[backend.Object, error] {
-	return func(yield func(backend.Object, error) bool) {
-		all, err := list(ctx, h.Backend, prefix)
-		if err == nil && !strings.HasPrefix(prefix, packfile.ContentPrefix) && (prefix == "" || strings.HasPrefix(prefix, own)) {
-			err = h.addSpared(ctx, all, prefix)
-		}
-		if err == nil && (IsContents(prefix) || prefix == own) {
-			err = h.addCovered(ctx, all, prefix)
-		}
-		if err != nil {
-			yield(backend.Object{}, err)
-			return
-		}
-		for _, o := range all {
-			if !yield(o, nil) {
-				return
-			}
-		}
-	}
-}
-
-func (h *Healer) addSpared(ctx context.Context, all map[string]backend.Object, prefix string) error {
-	// Spares come second. One is deleted before its object, so nothing that goes meanwhile is taken for lost.
-	spares, err := list(ctx, h.Backend, SpareOf(prefix))
-	if err != nil {
-		return err
-	}
-	forgotten := forgottenIn(all, spares)
-	for _, spare := range spares {
-		name, _ := Original(spare.Name)
-		switch o, there := all[name]; {
-		case !hasSpare(name), !there && forgotten(name), there && armouredSize(o.Size) == spare.Size:
-		case !there:
-			all[name] = backend.Object{Name: name, Size: bareSize(spare.Size), Modified: spare.Modified}
-		default: // One of the two was cut short.
-			data, err := h.withSpare(ctx, name)
-			if o.Size = int64(len(data)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-				return err
-			}
-			all[name] = o
-		}
-	}
-	return nil
-}
-
-// forgottenIn returns the test for a revision, or its receipt, that a marker among some objects or their spares says was forgotten.
-func forgottenIn(listings ...map[string]backend.Object) func(name string) bool {
-	gone := map[string]bool{}
-	for _, objects := range listings {
-		for name := range objects {
-			if original, isSpare := Original(name); isSpare {
-				name = original
-			}
-			if revision, forgotten := ledger.Subject(name); forgotten {
-				gone[revision] = true
-			}
-		}
-	}
-	return func(name string) bool {
-		revision, isTheMarker := ledger.Subject(name)
-		return gone[revision] && !isTheMarker
-	}
-}
-
-func (h *Healer) addCovered(ctx context.Context, all map[string]backend.Object, prefix string) error {
-	covered, err := h.covered(ctx)
-	for name, places := range covered {
-		o, there := all[name]
-		if !strings.HasPrefix(name, prefix) || !IsContents(name) || o.Size == places[0].size {
-			continue
-		}
-		var spans []span
-		for _, p := range places {
-			spans = append(spans, span{p.offset, p.offset + p.length})
-		}
-		// One whose upload was given up has only some of its parts in a group.
-		if there || len(gaps(spans, places[0].size)) == 0 {
-			all[name] = backend.Object{Name: name, Size: places[0].size, Modified: o.Modified}
-		}
-	}
-	return err
 }

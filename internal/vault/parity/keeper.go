@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"os"
 	"slices"
 
 	"github.com/quire-backup/quire/backend"
@@ -25,6 +26,24 @@ type Keeper struct {
 	TempDir func() string
 	// Read, which may be nil, is told of the bytes that are read back.
 	Read func(bytes int64)
+}
+
+func (k *Keeper) tempDir() string {
+	if k.TempDir == nil {
+		return os.TempDir()
+	}
+	return k.TempDir()
+}
+
+// survey returns a coverage that has yet to list the contents. It must be closed, even after an error.
+func (k *Keeper) survey(ctx context.Context, from *cache.Cache, look func(*outline, *group)) (c *coverage, err error) {
+	c = newCoverage(k.tempDir)
+	c.atlas, err = survey(ctx, k.Store, from, k.tempDir, func(o *outline, g *group) {
+		if c.addMembers(o, g.contents()); look != nil {
+			look(o, g)
+		}
+	})
+	return c, err
 }
 
 // Policy says what Keep may do. The zero value covers all that lacks cover, and deletes nothing.
@@ -67,26 +86,44 @@ type Outcome struct {
 type upkeep struct {
 	*Keeper
 	Policy
-	*atlas
-	others   func(backend.Object) bool
-	contents map[string]backend.Object
-	// covered has the ranges of each object that lie in sound groups which stay.
-	covered map[string][]span
+	*coverage
+	others func(backend.Object) bool
+	// going is Going by key, and traits says what each group's members are.
+	going  map[key]bool
+	traits map[*outline]traits
+	// weighed is whether the outlines know of all the groups that count.
+	weighed bool
 	// retired are the groups to replace, and pinned those that stay although they do not count.
-	retired, pinned []*group
+	retired, pinned []*outline
 	// refused has the parity that the store would not delete.
 	refused map[string]error
 	outcome Outcome
 }
 
+// traits says whether a group has any member of each kind.
+type traits struct{ going, later, rotten bool }
+
 // Keep covers the contents that lack cover, and frees the members that are going from their groups.
 func (k *Keeper) Keep(ctx context.Context, policy Policy) (_ Outcome, err error) {
-	u := &upkeep{Keeper: k, Policy: policy, covered: map[string][]span{}, refused: map[string]error{}, outcome: Outcome{Staying: map[string]bool{}}}
-	// Groups come first. One is stored after its members, so none of those is missed.
-	if u.atlas, err = survey(ctx, k.Store, k.Cache); err != nil {
-		return u.outcome, err
+	u := &upkeep{
+		Keeper: k, Policy: policy, going: map[key]bool{}, traits: map[*outline]traits{},
+		refused: map[string]error{}, outcome: Outcome{Staying: map[string]bool{}},
 	}
-	if u.contents, err = listContents(ctx, k.Store, k.Contents); err != nil {
+	for name := range u.Going {
+		u.going[keyOf(name)] = true
+	}
+	u.coverage, err = k.survey(ctx, k.Cache, func(o *outline, g *group) {
+		var t traits
+		for _, m := range g.members {
+			t = traits{t.going || u.Going[m.name], t.later || u.Later != nil && u.Later(m.name), t.rotten || u.Rotten[m.name] != nil}
+		}
+		u.traits[o] = t
+	})
+	defer u.close()
+	if err == nil {
+		err = u.list(ctx, k.Store, k.Contents)
+	}
+	if err != nil {
 		return u.outcome, err
 	}
 	if u.others, err = policy.running(); err != nil {
@@ -107,7 +144,14 @@ func (k *Keeper) Keep(ctx context.Context, policy Policy) (_ Outcome, err error)
 	if err := u.dropReplaced(ctx); err != nil {
 		return u.outcome, err
 	}
-	for _, g := range slices.Concat(u.retired, u.pinned) {
+	for _, o := range slices.Concat(u.retired, u.pinned) {
+		if !u.traits[o].going {
+			continue
+		}
+		g, err := u.load(o)
+		if err != nil {
+			return u.outcome, err
+		}
 		for _, m := range g.contents() {
 			if u.Going[m.name] {
 				u.outcome.Staying[m.name] = true
@@ -117,68 +161,83 @@ func (k *Keeper) Keep(ctx context.Context, policy Policy) (_ Outcome, err error)
 	return u.outcome, u.tidy(ctx)
 }
 
-// survivors returns the members of g that are there and are to stay.
-func (u *upkeep) survivors(g *group) []member {
-	return slices.DeleteFunc(slices.Clone(g.contents()), func(m member) bool { return u.Going[m.name] || u.contents[m.name].Name == "" })
-}
+func (u *upkeep) count(g *outline, counts bool) { g.counts, u.weighed = counts, false }
 
-func (u *upkeep) count(members []member) {
-	for _, m := range members {
-		u.covered[m.name] = append(u.covered[m.name], span{m.offset, m.offset + m.length})
+func (u *upkeep) reweigh() (err error) {
+	if !u.weighed {
+		err = u.weigh(u.going)
+		u.weighed = err == nil
 	}
+	return err
 }
 
-// isReplaced reports whether other groups cover all of g that stays.
-func (u *upkeep) isReplaced(g *group) bool {
-	return !slices.ContainsFunc(u.survivors(g), func(m member) bool {
-		return slices.ContainsFunc(gaps(u.covered[m.name], m.size), func(s span) bool { return s.within(span{m.offset, m.offset + m.length}).size() > 0 })
-	})
+// isRedundant reports whether other groups cover all of g that stays, before any new one has been stored.
+func (u *upkeep) isRedundant(g *outline) (bool, error) {
+	if g.unique {
+		return false, nil
+	}
+	err := u.reweigh()
+	return g.replaced, err
 }
 
-func (u *upkeep) sortGroups() (err error) {
-	lost, dead := map[string]bool{}, map[string]bool{}
+// findLost returns the groups with a member that is missing, and is neither dead nor going.
+func (u *upkeep) findLost() (bereft map[*outline]bool, err error) {
+	lost, dead, byGroup := map[string]bool{}, map[string]bool{}, map[*outline][]member{}
 	for _, g := range u.groups {
-		for _, m := range missing(g.contents(), u.contents) {
+		if byGroup[g], err = u.missing(g); err != nil {
+			return nil, err
+		}
+		for _, m := range byGroup[g] {
 			lost[m.name] = true
 		}
 	}
 	if u.Dead != nil && len(lost) > 0 {
 		if dead, err = u.Dead(lost); err != nil {
-			return err
+			return nil, err
 		}
 	}
-	var sound, waiting []*group
+	bereft = map[*outline]bool{}
+	for g, members := range byGroup {
+		bereft[g] = slices.ContainsFunc(members, func(m member) bool { return !dead[m.name] && !u.Going[m.name] })
+	}
+	return bereft, nil
+}
+
+func (u *upkeep) sortGroups() error {
+	bereft, err := u.findLost()
+	if err = cmp.Or(err, u.reweigh()); err != nil {
+		return err
+	}
+	var sound []*outline
 	for _, g := range u.groups {
-		has := func(test func(name string) bool) bool {
-			return test != nil && slices.ContainsFunc(g.members, func(m member) bool { return test(m.name) })
-		}
-		going := has(func(name string) bool { return u.Going[name] })
+		has := u.traits[g]
 		// A running job may still be sending a member that seems lost.
-		mendable := !going && has(func(name string) bool { return u.Rotten[name] != nil }) && !has(func(name string) bool { return lost[name] })
+		mendable := !has.going && has.rotten && !g.wanting
 		switch {
-		case u.others(u.objects[g.name]) && !mendable, going && has(u.Later):
-			u.pinned, waiting = append(u.pinned, g), append(waiting, g)
-			u.count(g.contents())
-		case has(func(name string) bool { return lost[name] && !dead[name] && !u.Going[name] }):
+		case u.others(u.objects[g.name]) && !mendable, has.going && has.later:
+			u.pinned = append(u.pinned, g)
+			u.count(g, true)
+		case bereft[g]:
 			// It may be all that can heal what is lost.
-			if u.pinned = append(u.pinned, g); going {
+			if u.pinned = append(u.pinned, g); has.going {
 				u.outcome.Why = damaged("an object that shares their parity is lost")
 			}
-		case going, has(func(name string) bool { return lost[name] || u.Rotten[name] != nil }), len(missing(g.bodies(), u.objects)) > 0,
-			g.percent != u.Percent, u.isReplaced(g):
+		case has.going, has.rotten, g.wanting, len(u.missingRows(g)) > 0, g.percent != u.Percent:
 			u.retired = append(u.retired, g)
 		default:
-			sound = append(sound, g)
-			u.count(g.contents())
-		}
-	}
-	if loose := u.loose(sound); len(loose) > 0 {
-		u.retired, u.covered = append(u.retired, loose...), map[string][]span{}
-		for _, g := range slices.Concat(sound, waiting) {
-			if !slices.Contains(loose, g) {
-				u.count(g.contents())
+			if redundant, err := u.isRedundant(g); err != nil {
+				return err
+			} else if redundant {
+				u.retired = append(u.retired, g)
+			} else {
+				sound = append(sound, g)
+				u.count(g, true)
 			}
 		}
+	}
+	for _, g := range u.loose(sound) {
+		u.retired = append(u.retired, g)
+		u.count(g, false)
 	}
 	return nil
 }
@@ -187,18 +246,18 @@ func (u *upkeep) sortGroups() (err error) {
 const manyGroups = 64
 
 // loose returns the groups that are worth joining. Sound has the largest first.
-func (u *upkeep) loose(sound []*group) (loose []*group) {
+func (u *upkeep) loose(sound []*outline) (loose []*outline) {
 	if !u.Regroup {
 		return nil
 	}
 	var parity, contents, looseParity, looseContents int64
-	var small []*group
-	var lastFull *group
+	var small []*outline
+	var lastFull *outline
 	for _, g := range sound {
-		p, c := bytesIn(g.bodies()), bytesIn(g.contents())
+		p, c := bytesIn(g.bodies()), g.size
 		if parity, contents = parity+p, contents+c; !u.overBudget(p, c) {
 			lastFull = g
-		} else if len(g.members) < maxMembers {
+		} else if g.count < maxMembers {
 			loose, looseParity, looseContents = append(loose, g), looseParity+p, looseContents+c
 		}
 		if c < 3*u.width() {
@@ -207,7 +266,7 @@ func (u *upkeep) loose(sound []*group) (loose []*group) {
 	}
 	full := u.fullRows() * u.width()
 	// Too little for a group of its own joins a full one, unless that has been added to already.
-	if lastFull != nil && looseContents < full/2 && bytesIn(lastFull.contents()) <= full {
+	if lastFull != nil && looseContents < full/2 && lastFull.size <= full {
 		loose = append(loose, lastFull)
 	}
 	// Reading them back must gain a part of a row at least, or each prune would do it for nothing.
@@ -222,12 +281,15 @@ func (u *upkeep) loose(sound []*group) (loose []*group) {
 
 // dropReplaced deletes the retired groups that nothing rests on any more.
 func (u *upkeep) dropReplaced(ctx context.Context) error {
-	if !u.Drop {
+	if !u.Drop || len(u.retired) == 0 {
 		return nil
 	}
+	if err := u.reweigh(); err != nil {
+		return err
+	}
 	var spares, headers, bodies []string
-	u.retired = slices.DeleteFunc(u.retired, func(g *group) bool {
-		if !u.isReplaced(g) {
+	u.retired = slices.DeleteFunc(u.retired, func(g *outline) bool {
+		if !g.replaced {
 			return false
 		}
 		spares, headers = append(spares, SpareOf(g.name)), append(headers, g.name)
@@ -275,7 +337,11 @@ func (u *upkeep) tidy(ctx context.Context) error {
 		}
 		for _, name := range []string{g.name, SpareOf(g.name)} {
 			if (u.objects[name].Name == "" || u.faults[name] != nil) && !u.others(header) || u.Rotten[name] != nil {
-				if err := put(ctx, u.Store, name, armour(g.marshal())); err != nil && !errors.Is(err, backend.ErrFull) {
+				data, err := u.headerOf(g)
+				if err == nil {
+					err = put(ctx, u.Store, name, armour(data))
+				}
+				if err != nil && !errors.Is(err, backend.ErrFull) {
 					return err
 				}
 			}

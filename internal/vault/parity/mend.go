@@ -20,6 +20,8 @@ const (
 
 // band is what was wrong in some columns of a group, put right where that could be done.
 type band struct {
+	outline *outline
+	// group is set while the band is being worked out.
 	group   *group
 	columns span
 	patches []patch
@@ -37,16 +39,18 @@ type mender struct {
 	mu    sync.Mutex
 	// recent has the last bands, the newest last.
 	recent []*band
+	// loaded is the group of the last band.
+	loaded *group
 }
 
 // mend puts right the bytes p, which lie at a place in the table, as far as it can.
-func (m *mender) mend(ctx context.Context, g *group, p []byte, at int64) error {
+func (m *mender) mend(ctx context.Context, a *atlas, g *outline, p []byte, at int64) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	wanted := span{at, at + int64(len(p))}
 	for next := at; next < wanted.to; {
 		column := next % g.width
-		b, err := m.band(ctx, g, column-column%bandWidth)
+		b, err := m.band(ctx, a, g, column-column%bandWidth)
 		if err != nil {
 			return err
 		}
@@ -60,11 +64,16 @@ func (m *mender) mend(ctx context.Context, g *group, p []byte, at int64) error {
 	return nil
 }
 
-func (m *mender) band(ctx context.Context, g *group, column int64) (*band, error) {
-	if i := slices.IndexFunc(m.recent, func(b *band) bool { return b.group == g && b.columns.from == column }); i >= 0 {
+func (m *mender) band(ctx context.Context, a *atlas, g *outline, column int64) (_ *band, err error) {
+	if i := slices.IndexFunc(m.recent, func(b *band) bool { return b.outline == g && b.columns.from == column }); i >= 0 {
 		return m.recent[i], nil
 	}
-	b := &band{group: g, columns: span{column, min(column+bandWidth, g.width)}}
+	if m.loaded == nil || m.loaded.name != g.name {
+		if m.loaded, err = a.load(g); err != nil {
+			return nil, err
+		}
+	}
+	b := &band{outline: g, group: m.loaded, columns: span{column, min(column+bandWidth, g.width)}}
 	sums, bad, err := b.read(ctx, m.store)
 	if err == nil {
 		err = b.solve(sums, bad)
@@ -72,6 +81,7 @@ func (m *mender) band(ctx context.Context, g *group, column int64) (*band, error
 	if err != nil {
 		return nil, err
 	}
+	b.group = nil
 	m.recent = append(slices.Delete(m.recent, 0, max(len(m.recent)-keptBands+1, 0)), b)
 	return b, nil
 }

@@ -4,41 +4,48 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"iter"
-	"maps"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/bufpool"
+	"github.com/quire-backup/quire/internal/base/spill"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 // replace stores the groups that take the place of the retired ones, and of none.
 func (u *upkeep) replace(ctx context.Context) error {
-	owed := map[string]bool{}
+	owed := map[*outline]bool{}
 	for _, g := range slices.Concat(u.retired, u.pinned) {
-		if amended, err := u.amend(ctx, g); err != nil {
+		amended, err := u.amend(ctx, g)
+		if owed[g] = !amended; err != nil {
 			return err
-		} else if amended {
-			continue
-		}
-		for _, m := range u.survivors(g) {
-			owed[m.name] = true
 		}
 	}
-	groups := &builder{Shape: u.Shape, store: u.Store, tempDir: u.TempDir}
+	wanted := spill.NewSorter(u.Keeper.tempDir())
+	defer objectio.Close(wanted)
+	if err := u.findGaps(owed, wanted); err != nil {
+		return err
+	}
+	groups := &builder{Shape: u.Shape, store: u.Store, tempDir: u.Keeper.tempDir}
 	healer := NewHealer(u.Store)
-	healer.places = u.places()
-	var added []member
-	for batch := range u.batches(owed, healer) {
+	healer.finder = &finder{atlas: u.atlas}
+	defer healer.finder.close()
+	// The new groups count together, once all are stored.
+	fresh := &outline{number: len(u.numbered)}
+	u.numbered = append(u.numbered, fresh)
+	for batch, err := range batches(wanted) {
+		if err != nil {
+			return cmp.Or(err, groups.sending.Wait())
+		}
 		data := make([][]byte, len(batch))
 		var noting sync.Mutex
-		err := inflight.Each(ctx, inflight.NewLimiter(), batch, func(ctx context.Context, i int, m member) (err error) {
+		err = inflight.Each(ctx, inflight.NewLimiter(), batch, func(ctx context.Context, i int, m member) (err error) {
 			if data[i], err = readBack(ctx, healer, m); objectio.IsDamage(err) || errors.Is(err, backend.ErrArchived) {
 				noting.Lock()
 				defer noting.Unlock()
@@ -52,7 +59,7 @@ func (u *upkeep) replace(ctx context.Context) error {
 		for i, m := range batch {
 			if data[i] != nil {
 				groups.add(ctx, m.name, m.size, m.offset, data[i])
-				added = append(added, m)
+				u.addMembers(fresh, batch[i:i+1])
 			}
 			if bufpool.Put(data[i]); u.Read != nil {
 				u.Read(m.length)
@@ -62,37 +69,61 @@ func (u *upkeep) replace(ctx context.Context) error {
 	if err := groups.seal(ctx); err != nil {
 		return err
 	}
-	u.count(added)
+	u.count(fresh, true)
 	return nil
 }
 
-// batches yields the ranges that need cover, oldest first, since what came together tends to go together.
-func (u *upkeep) batches(owed map[string]bool, healer *Healer) iter.Seq[[]member] {
+// findGaps adds the ranges that need cover to wanted, each after its object's row. So the oldest
+// come first, since what came together tends to go together.
+func (u *upkeep) findGaps(owed map[*outline]bool, wanted *spill.Sorter) error {
+	return u.each(func(s *subject) error {
+		// One of another size is as good as lost, and its own group is what can heal it.
+		if _, wrong := u.wrong[s.key]; wrong || s.size == absent || u.going[s.key] {
+			return nil
+		}
+		gaps := s.gaps(s.size)
+		if len(gaps) == 0 {
+			return nil
+		}
+		row, err := u.rowOf(s)
+		if err != nil {
+			return err
+		}
+		isOwed := slices.ContainsFunc(s.parts, func(p part) bool { return owed[p.group] })
+		if o := parseObject(row); u.Only != nil && !u.Only(o.Name) || !isOwed && u.others(o) {
+			return nil
+		}
+		for _, gap := range gaps {
+			if err := wanted.Add(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(row, uint64(gap.from)), uint64(gap.to))); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// batches yields what findGaps found.
+func batches(wanted *spill.Sorter) iter.Seq2[[]member, error] {
 	const batchBytes, batchMembers = 2 * backend.MaxPut, 256
-	return func(yield func([]member) bool) {
+	return func(yield func([]member, error) bool) {
 		var batch []member
-		for _, o := range slices.SortedFunc(maps.Values(u.contents), func(a, b backend.Object) int {
-			return cmp.Or(a.Modified.Truncate(time.Hour).Compare(b.Modified.Truncate(time.Hour)), cmp.Compare(a.Name, b.Name))
-		}) {
-			if u.Going[o.Name] || u.Only != nil && !u.Only(o.Name) || !owed[o.Name] && u.others(o) {
-				continue
+		for record, err := range wanted.All() {
+			if err != nil {
+				yield(nil, err)
+				return
 			}
-			if places := healer.places[o.Name]; len(places) > 0 && places[0].size != o.Size {
-				continue // It is as good as lost, and its own group is what can heal it.
-			}
-			for _, gap := range gaps(u.covered[o.Name], o.Size) {
-				for at := gap.from; at < gap.to; at += backend.MaxPut {
-					batch = append(batch, member{name: o.Name, size: o.Size, offset: at, length: min(backend.MaxPut, gap.to-at)})
-					if len(batch) == batchMembers || bytesIn(batch) >= batchBytes {
-						if !yield(batch) {
-							return
-						}
-						batch = nil
+			o, gap := parseObject(record[:len(record)-16]), record[len(record)-16:]
+			for at, end := int64(binary.BigEndian.Uint64(gap)), int64(binary.BigEndian.Uint64(gap[8:])); at < end; at += backend.MaxPut {
+				batch = append(batch, member{name: o.Name, size: o.Size, offset: at, length: min(backend.MaxPut, end-at)})
+				if len(batch) == batchMembers || bytesIn(batch) >= batchBytes {
+					if !yield(batch, nil) {
+						return
 					}
+					batch = nil
 				}
 			}
 		}
-		yield(batch)
+		yield(batch, nil)
 	}
 }
 
@@ -108,12 +139,27 @@ func readBack(ctx context.Context, healer *Healer, m member) ([]byte, error) {
 
 // amend replaces a group that loses only a little by one with that taken out of its rows, which
 // saves reading the rest back. It reports false if that cannot be done.
-func (u *upkeep) amend(ctx context.Context, g *group) (bool, error) {
-	survivors := u.survivors(g)
-	going := slices.DeleteFunc(slices.Clone(g.contents()), func(m member) bool { return !u.Going[m.name] })
-	if len(going) == 0 || len(going)+len(survivors) < len(g.contents()) || g.percent != u.Percent || slices.Contains(u.pinned, g) ||
-		bytesIn(going) > bytesIn(survivors) || u.overBudget(bytesIn(g.bodies()), bytesIn(survivors)) || u.isReplaced(g) {
+func (u *upkeep) amend(ctx context.Context, o *outline) (bool, error) {
+	if !u.traits[o].going || o.percent != u.Percent || slices.Contains(u.pinned, o) {
 		return false, nil
+	}
+	g, err := u.load(o)
+	if err != nil {
+		return false, err
+	}
+	var going, survivors []member
+	for _, m := range g.contents() {
+		if u.Going[m.name] {
+			going = append(going, m)
+		} else if survivors = append(survivors, m); u.sizeOf(m) == absent {
+			return false, nil
+		}
+	}
+	if len(going) == 0 || bytesIn(going) > bytesIn(survivors) || u.overBudget(bytesIn(g.bodies()), bytesIn(survivors)) {
+		return false, nil
+	}
+	if redundant, err := u.isRedundant(o); redundant || err != nil {
+		return false, err
 	}
 	rows := make([]byte, bytesIn(g.bodies()))
 	for _, m := range slices.Concat(g.bodies(), going) {
@@ -131,10 +177,10 @@ func (u *upkeep) amend(ctx context.Context, g *group) (bool, error) {
 		}
 		bufpool.Put(data)
 	}
-	next := &draft{&group{percent: g.percent, width: g.width, slice: g.slice, members: slices.Clone(survivors)}, g.rows(), bytes.NewReader(rows)}
+	next := &draft{&group{percent: g.percent, width: g.width, slice: g.slice, members: survivors}, g.rows(), bytes.NewReader(rows)}
 	if err := next.publish(ctx, u.Store); err != nil {
 		return false, err
 	}
-	u.count(survivors)
+	u.count(o, true) // The new group covers all of it that stays.
 	return true, nil
 }

@@ -3,10 +3,10 @@ package parity
 import (
 	"context"
 	"errors"
-	"maps"
 	"slices"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
@@ -24,43 +24,31 @@ type Status struct {
 // Census is what listings and headers show.
 type Census struct {
 	Status
-	// Uncovered has the contents that lie in no group, wholly or in part.
-	Uncovered map[string]bool
 	// Missing has the contents that are gone or have another size, and says whether their group is enough for that.
 	Missing map[string]bool
 }
 
 // Census reads no contents.
 func (k *Keeper) Census(ctx context.Context) (c Census, err error) {
-	c = Census{Status: Status{Percent: k.Percent}, Uncovered: map[string]bool{}, Missing: map[string]bool{}}
-	a, err := survey(ctx, k.Store, nil)
+	c = Census{Status: Status{Percent: k.Percent}, Missing: map[string]bool{}}
+	i, err := k.Inspect(ctx)
 	if err != nil {
 		return c, err
 	}
-	contents, err := listContents(ctx, k.Store, k.Contents)
-	if err != nil {
+	defer i.Close()
+	note := func(size int64, whole bool) {
+		if whole {
+			c.ObjectsCovered, c.BytesCovered = c.ObjectsCovered+1, c.BytesCovered+size
+		} else {
+			c.ObjectsUncovered, c.BytesUncovered = c.ObjectsUncovered+1, c.BytesUncovered+size
+		}
+	}
+	if err := i.count(ctx, &c, func(s *subject, whole bool) error { note(s.size, whole); return nil }); err != nil {
 		return c, err
 	}
 	s, err := listSpared(ctx, k.Store)
-	covered := c.countGroups(a, contents)
-	note := func(o backend.Object, whole bool) {
-		if whole {
-			c.ObjectsCovered, c.BytesCovered = c.ObjectsCovered+1, c.BytesCovered+o.Size
-		} else {
-			c.ObjectsUncovered, c.BytesUncovered = c.ObjectsUncovered+1, c.BytesUncovered+o.Size
-		}
-	}
-	for name, o := range contents {
-		if _, wrong := c.Missing[name]; wrong {
-			continue
-		}
-		whole := len(gaps(covered[name], o.Size)) == 0
-		if note(o, whole); !whole {
-			c.Uncovered[name] = true
-		}
-	}
 	for name, o := range s.objects {
-		note(o, s.spares[name].Size == armouredSize(o.Size))
+		note(o.Size, s.spares[name].Size == armouredSize(o.Size))
 	}
 	c.ObjectsHealable = int64(len(slices.DeleteFunc(s.lost(), s.forgotten)))
 	for _, healable := range c.Missing {
@@ -70,7 +58,7 @@ func (k *Keeper) Census(ctx context.Context) (c Census, err error) {
 			c.ObjectsLost++
 		}
 	}
-	for _, objects := range []map[string]backend.Object{a.objects, s.spares} {
+	for _, objects := range []map[string]backend.Object{i.coverage.objects, s.spares} {
 		for _, o := range objects {
 			c.Bytes += o.Size
 		}
@@ -78,65 +66,109 @@ func (k *Keeper) Census(ctx context.Context) (c Census, err error) {
 	return c, err
 }
 
-// countGroups returns the ranges of each object that have cover.
-func (c *Census) countGroups(a *atlas, contents map[string]backend.Object) map[string][]span {
-	all, u := maps.Clone(contents), upkeep{contents: contents, covered: map[string][]span{}}
-	maps.Copy(all, a.objects)
-	var wanting []*group
-	for _, g := range a.groups {
-		if len(missing(g.members, all)) == 0 {
-			u.count(g.contents())
+// count lists the contents and counts the groups. It shows visit each object that is there and not Missing,
+// and whether all of it has cover.
+func (i *Inspection) count(ctx context.Context, c *Census, visit func(s *subject, whole bool) error) error {
+	all := i.coverage
+	if err := all.list(ctx, i.keeper.Store, i.keeper.Contents); err != nil {
+		return err
+	}
+	var wanting []*outline
+	for _, g := range all.groups {
+		if g.counts = !g.wanting && len(all.missingRows(g)) == 0; g.counts {
 			c.noteMargin(g, g.rows())
 		} else {
 			wanting = append(wanting, g)
 		}
 	}
+	if len(wanting) > 0 {
+		if err := all.weigh(nil); err != nil {
+			return err
+		}
+	}
+	missing := map[key]bool{}
 	// Under a lock, a group can outlast the prune that replaced it and deleted its members.
-	for _, g := range slices.DeleteFunc(wanting, func(g *group) bool { return u.isReplaced(g) && len(u.survivors(g)) > 0 }) {
-		lost := missing(g.members, all)
+	for _, g := range slices.DeleteFunc(wanting, func(g *outline) bool { return g.replaced && g.survives }) {
+		contents, err := all.missing(g)
+		if err != nil {
+			return err
+		}
+		lost := slices.Concat(contents, all.missingRows(g))
 		for i, m := range lost { // Of one that was cut short or has grown, the start still serves.
-			kept := min(max(all[m.name].Size-m.offset, 0), m.length)
+			size := all.objects[m.name].Size
+			if i < len(contents) {
+				size = all.sizeOf(m)
+			}
+			kept := min(max(size-m.offset, 0), m.length)
 			lost[i].at, lost[i].length = m.at+kept, m.length-kept
 		}
 		rows := g.rows() - depth(lost, g.width)
-		if c.noteMargin(g, rows); rows >= 0 {
-			u.count(g.contents())
-		}
-		for _, m := range missing(g.contents(), all) {
-			c.Missing[m.name] = c.Missing[m.name] || rows >= 0
+		c.noteMargin(g, rows)
+		g.counts = rows >= 0
+		for _, m := range contents {
+			c.Missing[m.name], missing[keyOf(m.name)] = c.Missing[m.name] || rows >= 0, true
 		}
 	}
-	return u.covered
+	return all.each(func(s *subject) error {
+		if s.size == absent || missing[s.key] {
+			return nil
+		}
+		return visit(s, len(s.gaps(s.size)) == 0)
+	})
 }
 
-func (c *Census) noteMargin(g *group, rows int) {
-	size := bytesIn(g.contents())
+func (c *Census) noteMargin(g *outline, rows int) {
+	size := g.size
 	margin := min(max(int64(rows)*g.width, 0), size)
 	if c.Groups++; c.Groups == 1 || float64(margin)*float64(c.WeakestOf) < float64(c.WeakestBytes)*float64(size) {
 		c.WeakestBytes, c.WeakestOf = margin, size
 	}
 }
 
-// Lacking returns the contents in use that have no cover and could be given some.
-func (k *Keeper) Lacking(ctx context.Context, used func(name string) bool) (names []string, err error) {
+// Lacking counts the contents in use that have no cover and could be given some. It may be called once.
+func (i *Inspection) Lacking(ctx context.Context, used func(name string) bool) (int, error) {
+	first, _, err := i.uncovered(ctx, used)
+	if err != nil || len(first) == 0 {
+		return 0, err
+	}
 	// One listing can miss both a group and the one that replaces it.
-	for round := 0; round == 0 || round == 1 && len(names) > 0; round++ {
-		c, err := k.Census(ctx)
-		if err != nil {
-			return nil, err
-		}
-		if round == 0 {
-			names = slices.Collect(maps.Keys(c.Uncovered))
-		}
-		names = slices.DeleteFunc(names, func(name string) bool { return !c.Uncovered[name] || !used(name) })
+	again, err := i.keeper.Inspect(ctx)
+	if err != nil {
+		return 0, err
 	}
-	const sample = 16
-	for _, name := range names[:min(len(names), sample)] {
-		if _, err := objectio.At(ctx, k.Store, name, make([]byte, 1), 0); err == nil {
-			return names, nil
+	defer again.Close()
+	both, sample, err := again.uncovered(ctx, first.Has)
+	if err != nil {
+		return 0, err
+	}
+	for _, name := range sample {
+		if _, err := objectio.At(ctx, i.keeper.Store, name, make([]byte, 1), 0); err == nil {
+			return len(both), nil
 		} else if !errors.Is(err, backend.ErrArchived) && !objectio.IsDamage(err) {
-			return nil, err
+			return 0, err
 		}
 	}
-	return nil, nil
+	return 0, nil
+}
+
+// uncovered returns those of some contents that lie in no group, wholly or in part, and the names of a few.
+func (i *Inspection) uncovered(ctx context.Context, among func(name string) bool) (all ledger.Keys, sample []string, err error) {
+	const sampleSize = 16
+	all = ledger.Keys{}
+	err = i.count(ctx, &Census{Missing: map[string]bool{}}, func(s *subject, whole bool) error {
+		if whole {
+			return nil
+		}
+		row, err := i.coverage.rowOf(s)
+		if err != nil {
+			return err
+		}
+		if name := parseObject(row).Name; among(name) {
+			if all[ledger.KeyOf(name)] = true; len(sample) < sampleSize {
+				sample = append(sample, name)
+			}
+		}
+		return nil
+	})
+	return all, sample, err
 }
