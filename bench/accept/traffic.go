@@ -154,3 +154,41 @@ func (u *user) holdsRate(ctx context.Context, option string, args []string, move
 	u.row(option, fmt.Sprintf("%.2f MiB/s", rate/harness.MiB), "within 10% of "+harness.Bytes(rateLimit)+"/s", math.Abs(rate/rateLimit-1) <= 0.1)
 	return nil
 }
+
+// copy compares a copy of many objects with the backup that made them.
+func (u *user) copy(ctx context.Context) error {
+	source, err := u.make(ctx, work.Many)
+	if err != nil {
+		return err
+	}
+	var took [2]float64
+	for i, args := range [][]string{u.backupArgs(source), {"copy", u.vault.URL, u.path("copy")}} {
+		usage, err := u.bench.Run(ctx, u.command(nil, args...))
+		if took[i] = usage.Elapsed.Seconds(); err != nil {
+			return err
+		}
+	}
+	u.row("time of a copy, over that of the backup", fmt.Sprintf("%.2f (%.1f s and %.1f s)", took[1]/took[0], took[1], took[0]), "at most 1.25", took[1] <= 1.25*took[0])
+	_, err = u.quire(ctx, "verify", u.path("copy"))
+	return err
+}
+
+func (u *user) far(ctx context.Context) error {
+	source, err := u.make(ctx, work.Random("2gib", 2*harness.GiB))
+	if err != nil {
+		return err
+	}
+	if _, err := u.quire(ctx, "init", u.vault.URL, "--layout", u.layout); err != nil {
+		return err
+	}
+	for _, args := range [][]string{u.backupArgs(source), {"restore", u.vault.URL, "--to", u.path("out")}} {
+		usage, err := u.bench.Run(ctx, u.command(nil, args...))
+		if err != nil {
+			return err
+		}
+		speed := 2 * harness.GiB * u.scale / usage.Elapsed.Seconds()
+		u.row("speed of the whole "+args[0], fmt.Sprintf("%.0f MB/s", speed/1e6), "at least 85 MB/s", speed >= 0.85*store.LinkSpeed)
+		u.under("its peak memory", usage.Peak, 200*harness.MiB)
+	}
+	return u.compare(source)
+}

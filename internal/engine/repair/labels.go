@@ -3,20 +3,19 @@ package repair
 import (
 	"cmp"
 	"context"
-	"encoding/hex"
 	"fmt"
 	"io/fs"
-	"maps"
 	"path"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/quire-backup/quire/index"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/spill"
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 const lostAndFound = "lost+found"
@@ -30,9 +29,8 @@ type salvage struct {
 	// standing has the folders whose latest revision is a real one and whole, and unharmed
 	// those of them that have lost nothing at all.
 	standing, unharmed map[string]bool
-	// strays is the next revision of lost+found, by path.
-	strays    map[string]*manifest.Entry
-	newStrays bool
+	// strays is the next revision of lost+found.
+	strays *draft
 }
 
 func recoverLabels(ctx context.Context, h *session.Hold, layout *files.Layout, prefix string, problems *session.Tally) (made []index.Revision, err error) {
@@ -43,12 +41,15 @@ func recoverLabels(ctx context.Context, h *session.Hold, layout *files.Layout, p
 		return nil, err
 	}
 	s := &salvage{
-		Job: h.Job, hold: h, used: map[[16]byte]bool{}, standing: map[string]bool{}, unharmed: map[string]bool{}, strays: map[string]*manifest.Entry{},
+		Job: h.Job, hold: h, used: map[[16]byte]bool{}, standing: map[string]bool{}, unharmed: map[string]bool{},
 	}
+	s.strays = s.newDraft()
+	defer objectio.Close(s.strays)
 	if err := s.survey(ctx); err != nil {
 		return nil, err
 	}
-	folders, found := map[string][]files.Labelled{}, false
+	all, found := versions{spill.NewSorter(s.Cache.TempDir())}, false
+	defer objectio.Close(all)
 	m, stop := s.Opt.Watch()
 	defer stop()
 	err = layout.Labels(ctx, prefix, func(o files.Labelled) error {
@@ -58,7 +59,7 @@ func recoverLabels(ctx context.Context, h *session.Hold, layout *files.Layout, p
 		}
 		// What a prune has condemned was forgotten on purpose, and may go at any moment.
 		if folder, _, _ := strings.Cut(o.Label.Path, "/"); !s.unharmed[folder] && !h.Condemned.Has(o.Name) {
-			folders[folder] = append(folders[folder], o)
+			return all.add(o, s.entryFor(o))
 		}
 		return nil
 	})
@@ -68,17 +69,17 @@ func recoverLabels(ctx context.Context, h *session.Hold, layout *files.Layout, p
 	if !found && prefix != "" {
 		return nil, hint.With(hint.Errorf(fs.ErrNotExist, "no object was stored under %s", prefix), "start the path with the folder's name, as in photos/kittens")
 	}
-	for _, folder := range slices.Sorted(maps.Keys(folders)) {
-		if entries := s.sortOut(folder, folders[folder]); len(entries) > 0 {
-			if made, err = s.commit(ctx, made, folder, entries); err != nil {
-				return made, err
-			}
-		}
+	if made, err = s.sortOut(ctx, all); err != nil {
+		return made, err
 	}
-	if s.newStrays {
-		return s.commit(ctx, made, lostAndFound, s.strays)
+	if news, err := s.strays.hasNews(); err != nil || !news {
+		return made, err
 	}
-	return made, nil
+	return s.commit(ctx, made, lostAndFound, s.strays)
+}
+
+func (s *salvage) newDraft() *draft {
+	return &draft{Sorter: spill.NewSorter(s.Cache.TempDir()), directory: func(path string) manifest.Entry { return s.OwnEntry(path, manifest.Directory) }}
 }
 
 // survey finds out what the revisions that are left still account for.
@@ -118,7 +119,7 @@ func (s *salvage) note(ctx context.Context, rev *manifest.Revision, latest bool)
 		Lost:   func(*manifest.Revision, *manifest.LostError) error { whole = false; return nil },
 		File: func(_ *manifest.Revision, e *manifest.Entry) error {
 			if latest && rev.Folder == lostAndFound && manifest.WasRecovered(rev) {
-				s.strays[e.Path] = e
+				return s.strays.add(e, fromRevision)
 			}
 			// A revision from an earlier, partial recovery is about to be replaced.
 			if !manifest.WasRecovered(rev) {
@@ -131,72 +132,70 @@ func (s *salvage) note(ctx context.Context, rev *manifest.Revision, latest bool)
 	return whole, err
 }
 
-// sortOut returns the newest version of each of a folder's paths, unless the folder has
+// sortOut commits the newest version of each of a folder's paths, unless the folder has
 // a sound latest revision. Whatever else no revision names goes to lost+found.
-func (s *salvage) sortOut(folder string, objects []files.Labelled) map[string]*manifest.Entry {
-	slices.SortFunc(objects, func(a, b files.Labelled) int {
-		return cmp.Or(cmp.Compare(b.Label.Stored, a.Label.Stored), b.Modified.Compare(a.Modified), slices.Compare(b.Label.Mtime[:], a.Label.Mtime[:]))
-	})
-	entries, dirs := map[string]*manifest.Entry{}, map[string]bool{}
-	for _, o := range objects {
-		inner := strings.TrimPrefix(o.Label.Path[len(folder):], "/")
-		// A path that was a file at one time and a directory at another is what it was last.
-		free := !s.standing[folder] && folder != lostAndFound && entries[inner] == nil && !dirs[inner]
-		for dir := range ancestors(inner) {
-			free = free && entries[dir] == nil
+func (s *salvage) sortOut(ctx context.Context, all versions) (made []index.Revision, err error) {
+	// A path that was a file at one time and a directory at another is what it was last.
+	outlived, err := all.outlived()
+	if err != nil {
+		return nil, err
+	}
+	var folder, taken string
+	entries := s.newDraft()
+	defer func() { objectio.Close(entries) }()
+	turn := func(next string) (err error) {
+		if !entries.isEmpty() {
+			made, err = s.commit(ctx, made, folder, entries)
+		}
+		objectio.Close(entries)
+		folder, entries = next, s.newDraft()
+		return err
+	}
+	err = all.each(func(v version) error {
+		top, inner, _ := strings.Cut(v.Path, "/")
+		if top != folder {
+			if err := turn(top); err != nil {
+				return err
+			}
 		}
 		switch {
-		case free:
-			entries[inner] = s.entryFor(inner, o)
-			for dir := range ancestors(inner) {
-				dirs[dir] = true
-			}
-		case !s.used[o.Salt]:
-			name := fmt.Sprintf("%s~%s~%s", o.Label.Path, time.Unix(o.Label.Stored, 0).UTC().Format("20060102T150405Z"), hex.EncodeToString(o.Salt[:4]))
-			s.newStrays = s.newStrays || s.strays[name] == nil
-			s.strays[name] = s.entryFor(name, o)
-			s.strays[name].Content.Object.Path = o.Label.Path
+		case !s.standing[folder] && folder != lostAndFound && !outlived[v.Path] && (taken == "" || !manifest.Within(v.Path, taken)):
+			taken, v.Path = v.Path, inner
+			return entries.add(v.Entry, fromLabel)
+		case !s.used[v.Content.Object.Salt]:
+			v.Content.Object.Path = v.Path
+			v.Path = fmt.Sprintf("%s~%s~%x", v.Path, time.Unix(v.stored(), 0).UTC().Format("20060102T150405Z"), v.Content.Object.Salt[:4])
+			return s.strays.add(v.Entry, fromLabel)
 		}
+		return nil
+	})
+	if err == nil {
+		err = turn("")
 	}
-	return entries
+	return made, err
 }
 
-// ancestors yields the directories that lead to path, the folder itself last.
-func ancestors(path string) func(yield func(string) bool) {
-	return func(yield func(string) bool) {
-		for path != "" {
-			if path, _ = manifest.Split(path); !yield(path) {
-				return
-			}
-		}
-	}
-}
-
-func (s *salvage) entryFor(path string, o files.Labelled) *manifest.Entry {
-	e := s.OwnEntry(path, manifest.File)
+func (s *salvage) entryFor(o files.Labelled) *manifest.Entry {
+	e := s.OwnEntry(o.Label.Path, manifest.File)
 	e.Mode, e.Size, e.SHA256 = o.Label.Mode&0o777, o.Label.Size, o.Label.SHA256 // The owner is unknown, so setuid must go.
 	e.Mtime = manifest.TimeOf(time.Unix(o.Label.Mtime[0], o.Label.Mtime[1]))
 	e.Content.Object = manifest.Object{Salt: o.Salt, Size: o.Size}
 	return &e
 }
 
-func (s *salvage) commit(ctx context.Context, made []index.Revision, folder string, entries map[string]*manifest.Entry) (_ []index.Revision, err error) {
-	for _, path := range slices.Collect(maps.Keys(entries)) {
-		for dir := range ancestors(path) {
-			if entries[dir] == nil {
-				e := s.OwnEntry(dir, manifest.Directory)
-				entries[dir] = &e
-			}
-		}
-	}
+func (s *salvage) commit(ctx context.Context, made []index.Revision, folder string, entries *draft) (_ []index.Revision, err error) {
 	rev := &manifest.Revision{Folder: manifest.Raw(folder), Time: s.Tuning.Now(), Message: "recovered from the objects' labels"}
 	sink := s.hold.NewSink()
 	tree := s.hold.NewTree(sink)
-	for _, path := range slices.SortedFunc(maps.Keys(entries), manifest.Compare) {
-		if rev.Totals.Count(entries[path]); err == nil {
-			err = tree.Add(ctx, entries[path])
+	var last *manifest.Entry
+	err = entries.each(func(e *manifest.Entry, _ byte) error {
+		if last != nil && last.Path == e.Path {
+			return nil
 		}
-	}
+		last = e
+		rev.Totals.Count(e)
+		return tree.Add(ctx, e)
+	})
 	if err == nil {
 		rev.Entries, err = tree.Finish(ctx)
 	}

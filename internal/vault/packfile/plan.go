@@ -37,6 +37,8 @@ type Policy struct {
 	Condemned func(name string) bool
 	// MaxWaste is the share of unused bytes that may stay in packs.
 	MaxWaste float64
+	// Deferred, if set, is told of the waste that is left out of a plan for want of memory.
+	Deferred func(Waste)
 	// Tidy says that packs can be expected to go once they have been rewritten.
 	Tidy bool
 }

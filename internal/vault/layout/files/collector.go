@@ -13,6 +13,9 @@ import (
 	"github.com/quire-backup/quire/internal/vault/packfile"
 )
 
+// longestPlan bounds the objects that one round of a prune holds in memory.
+const longestPlan = 100_000
+
 type collector struct {
 	*Layout
 	used ledger.Keys
@@ -60,7 +63,11 @@ func (c *collector) Plan(ctx context.Context, policy packfile.Policy) (plan []pa
 		case base == ".MASTER_KEY" && dir != "" && IsObject(dir+"000000000000000000000000.000000000000"):
 			return nil, fmt.Errorf("another vault lies inside this one, at %s, where their objects cannot be told apart", dir)
 		case IsObject(object.Name) && !c.used.Has(object.Name) && (!policy.Spare(object) || policy.Condemned(object.Name)):
-			plan = append(plan, packfile.Waste{Object: object})
+			if waste := (packfile.Waste{Object: object}); len(plan) < longestPlan || policy.Deferred == nil {
+				plan = append(plan, waste)
+			} else {
+				policy.Deferred(waste)
+			}
 		}
 	}
 	return plan, nil
