@@ -80,8 +80,8 @@ func TestPruneBringsTheNewestRevisionTogether(t *testing.T) {
 	first := a.snapshot()
 	a.age(30)
 	// One request for each pack, and a few for the first and for listings.
-	if packs, _ := a.objects(under(".quire/")); a.coldRestore() > 2*31+15 {
-		t.Errorf("a restore took %d requests, of a vault with %d objects", a.Traffic().Requests, len(packs))
+	if got := a.coldRestore(); got > 2*31+15 {
+		t.Errorf("a restore took %d requests", got)
 	}
 	a.prune()
 	if got := a.coldRestore(); got > 30 {
@@ -118,4 +118,24 @@ func TestAPruneWithNoRoomToMergePacksSucceeds(t *testing.T) {
 	after, _ = w.objects(contents)
 	w.equal(len(after), 1)
 	w.restoresAs("", w.snapshot())
+}
+
+func TestAPruneOfManyObjectsTakesRounds(t *testing.T) {
+	w, values := newWorld(t, sync.Files), smallValues()
+	values.LongestPlan = 4
+	w.ctx = tuning.With(t.Context(), values)
+	w.ok(w.open())
+	for _, size := range []int{100, 200} {
+		for i := range 15 {
+			w.writeRandom(fmt.Sprint(i), byte(i), size)
+		}
+		w.backup()
+	}
+	w.forget(sync.ForgetOptions{Revisions: []string{check.Must(w.view().Log(w.ctx, "", ""))[1].Revision.ID}})
+	estimate := check.Must(w.Prune(w.ctx, sync.PruneOptions{DryRun: true}))
+	result := w.prune()
+	w.equal([]int64{result.ObjectsDeleted, result.BytesWaiting}, []int64{estimate.ObjectsDeleted, 0})
+	left, _ := w.objects(contents)
+	w.equal(len(left), 15)
+	w.verifies()
 }

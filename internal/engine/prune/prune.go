@@ -57,7 +57,7 @@ func Run(ctx context.Context, v *session.Vault, opt Options) (Result, error) {
 			p.result.BytesWaiting, p.result.ObjectsLocked, p.result.BytesLocked = 0, 0, 0
 			return p, p.run(ctx)
 		})
-		if err != nil || !p.partial || p.result.ObjectsDeleted == result.ObjectsDeleted {
+		if err != nil || !p.partial || opt.DryRun || p.result.ObjectsDeleted == result.ObjectsDeleted {
 			return p.result, err
 		}
 		result = p.result
@@ -155,11 +155,22 @@ func (p *round) makePlan(ctx context.Context) (err error) {
 		Spare:     func(o backend.Object) bool { return ledger.MayBeTheirs(running, o) },
 		Condemned: func(name string) bool { return p.condemned.Has(name) },
 		Tidy:      p.mayTidy(ctx),
+		Deferred:  p.postpone,
 	})
 	return err
 }
 
-// mayTidy is false if anything shows that objects may be locked, or that deletions wait or are refused. Merging packs would then only add copies.
+// postpone leaves an object to the next round.
+func (p *round) postpone(w packfile.Waste) {
+	if p.partial = true; p.dryRun {
+		p.result.ObjectsDeleted, p.result.BytesFreed = p.result.ObjectsDeleted+1, p.result.BytesFreed+w.Size
+	} else {
+		p.result.BytesWaiting += w.Size
+	}
+}
+
+// mayTidy is false if anything shows that objects may be locked, or that deletions
+// wait or are refused. Merging packs would then only add copies.
 func (p *round) mayTidy(ctx context.Context) bool {
 	if locker, ok := backend.As[bucket.Locker](p.Store); ok {
 		if _, err := locker.LocksForCompliance(ctx); err == nil {

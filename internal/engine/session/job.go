@@ -3,6 +3,7 @@ package session
 import (
 	"context"
 	"slices"
+	"sync"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
@@ -29,6 +30,8 @@ type Job struct {
 	Contents layout.Layout
 	// spare reads what is damaged here, if the vault has parity.
 	spare *Job
+	// loaded has a ledger.Loaded for each row that LoadAll found sound.
+	loaded sync.Map
 }
 
 type Needs struct {
@@ -125,8 +128,26 @@ func (j *Job) Load(ctx context.Context, row *ledger.Row) (*manifest.Revision, er
 	return j.Ledger.Load(ctx, j.Cache, row)
 }
 
+// LoadAll reads no revision of one listing twice.
 func (j *Job) LoadAll(ctx context.Context, rows []*ledger.Row) ([]ledger.Loaded, error) {
-	return j.Ledger.LoadAll(ctx, j.Cache, rows)
+	all, unread := make([]ledger.Loaded, len(rows)), []*ledger.Row(nil)
+	for i, row := range rows {
+		if known, ok := j.loaded.Load(row); ok {
+			all[i] = known.(ledger.Loaded)
+		} else {
+			unread = append(unread, row)
+		}
+	}
+	fresh, err := j.Ledger.LoadAll(ctx, j.Cache, unread)
+	for i := range all {
+		if all[i].Row != nil {
+			continue
+		}
+		if all[i], fresh = fresh[0], fresh[1:]; all[i].Revision != nil {
+			j.loaded.Store(rows[i], all[i])
+		}
+	}
+	return all, err
 }
 
 // ListPacks returns the names of all packs, of the index and of contents.

@@ -20,10 +20,12 @@ type Values struct {
 	PackSize int
 	// BundleSize, unless it is 0, closes a bundle of small files before it is full.
 	BundleSize int
-	// PageEntries is the mean number of entries in a leaf, and of references in a branch.
+	// PageEntries is the mean number of entries in a new leaf. A new branch has half as many references.
 	PageEntries int
 	// CheckpointBytes is how much a backup stores between checkpoints.
 	CheckpointBytes int64
+	// LongestPlan is how many objects of a files vault one round of a prune condemns.
+	LongestPlan int
 	// Patience is how long a change of keys gives a rival to finish.
 	Patience time.Duration
 	// Mounted, if set, says what is mounted on a directory of a source, in place of the system.
@@ -34,7 +36,7 @@ type key struct{}
 
 // Standard returns the values that the product uses.
 func Standard() Values {
-	return Values{Now: time.Now, PackSize: 16 << 20, PageEntries: 512, CheckpointBytes: 16 << 20, Patience: 3 * time.Second}
+	return Values{Now: time.Now, PackSize: 16 << 20, PageEntries: 512, CheckpointBytes: 16 << 20, LongestPlan: 100_000, Patience: 3 * time.Second}
 }
 
 // Quick returns the standard values with a key derivation that costs nothing.

@@ -13,9 +13,6 @@ import (
 	"github.com/quire-backup/quire/internal/vault/packfile"
 )
 
-// longestPlan bounds the objects that one round of a prune holds in memory.
-const longestPlan = 100_000
-
 type collector struct {
 	*Layout
 	used ledger.Keys
@@ -50,7 +47,7 @@ func (c *collector) Mark(_ context.Context, folder string, e *manifest.Entry) er
 }
 
 func (c *collector) Plan(ctx context.Context, policy packfile.Policy) (plan []packfile.Waste, err error) {
-	list := c.Backend.List
+	list, fresh := c.Backend.List, 0
 	if filtered, ok := c.Backend.(interface {
 		ListAll(context.Context, string) iter.Seq2[backend.Object, error]
 	}); ok {
@@ -63,7 +60,11 @@ func (c *collector) Plan(ctx context.Context, policy packfile.Policy) (plan []pa
 		case base == ".MASTER_KEY" && dir != "" && IsObject(dir+"000000000000000000000000.000000000000"):
 			return nil, fmt.Errorf("another vault lies inside this one, at %s, where their objects cannot be told apart", dir)
 		case IsObject(object.Name) && !c.used.Has(object.Name) && (!policy.Spare(object) || policy.Condemned(object.Name)):
-			if waste := (packfile.Waste{Object: object}); len(plan) < longestPlan || policy.Deferred == nil {
+			// What is condemned already is always taken, or a lock would keep every round from the rest.
+			if !policy.Condemned(object.Name) {
+				fresh++
+			}
+			if waste := (packfile.Waste{Object: object}); fresh <= c.Tuning.LongestPlan || policy.Deferred == nil || policy.Condemned(object.Name) {
 				plan = append(plan, waste)
 			} else {
 				policy.Deferred(waste)
