@@ -56,7 +56,7 @@ func (u *user) ageing(ctx context.Context) error {
 		limit int64
 	}{
 		{"with no prune", nil, 1100},
-		{"after a prune that forgets nothing", []string{"prune", u.vault.URL}, 30},
+		{"after a prune that forgets nothing", []string{"prune", u.vault.URL}, 40},
 		{"after keeping the last ten", []string{"forget", u.vault.URL, "--keep-last", "10", "--prune"}, 30},
 	} {
 		if step.args != nil {

@@ -15,7 +15,7 @@ const (
 	fewSmallPacks, manySmallPacks = 4, 64
 	// A pack is scattered if the newest revisions use this many stretches of it.
 	manyStretches = 8
-	// TidyBytes is the most that a prune reads, of each kind of pack, to merge small ones and to gather scattered ones.
+	// TidyBytes bounds the packs of each kind that a prune rewrites to merge small ones and to gather scattered ones.
 	TidyBytes = 128 << 20
 )
 
@@ -134,10 +134,10 @@ func (c *Collector) untidy(staying []*usage, rewriting bool) (chosen []*usage) {
 		chosen = append(chosen, small...)
 	}
 	saved := func(u *usage) int64 { return int64(max(u.stretches(), 1)) }
-	slices.SortStableFunc(chosen, func(a, b *usage) int { return cmp.Compare(a.download*saved(b), b.download*saved(a)) })
+	slices.SortStableFunc(chosen, func(a, b *usage) int { return cmp.Compare(a.size*saved(b), b.size*saved(a)) })
 	left := int64(TidyBytes)
 	for i, u := range chosen {
-		if left -= u.download; left < 0 {
+		if left -= u.size; left < 0 {
 			return chosen[:i]
 		}
 	}

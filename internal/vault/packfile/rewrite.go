@@ -135,7 +135,11 @@ func (r *rewriter) copyPack(ctx context.Context, h *holding, from, to rank) erro
 	if len(left) > 0 {
 		return r.forgive(h, errChanged)
 	}
-	for _, run := range Runs(slices.Collect(maps.Keys(rows)), NearBytes) {
+	gap := uint32(0)
+	if r.isSmall(h) {
+		gap = NearBytes
+	}
+	for _, run := range Runs(slices.Collect(maps.Keys(rows)), gap) {
 		var failure error
 		r.ReadRun(ctx, run, func(place manifest.Place, raw []byte, err error) {
 			defer bufpool.Put(raw)
