@@ -43,9 +43,11 @@ const (
 // PlayAll plays the day in both layouts, with locks that hold and with none left, and once with parity.
 // Then it plays one on which the intruder only adds.
 func PlayAll(t *testing.T, stage func(t *testing.T, name string) Stage) {
-	for _, d := range []day{
-		{layout: "files", locked: true}, {layout: "packs", locked: true, parity: 10}, {layout: "files"}, {layout: "packs"},
-	} {
+	days := []day{{layout: "files"}, {layout: "packs"}, {layout: "files", locked: true}, {layout: "packs", locked: true, parity: 10}}
+	if testing.Short() {
+		days = days[:1]
+	}
+	for _, d := range days {
 		name := d.layout + map[bool]string{true: "-locked", false: "-unlocked"}[d.locked]
 		t.Run(name, func(t *testing.T) {
 			d.T, d.Stage = t, stage(t, name)
