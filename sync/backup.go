@@ -52,6 +52,12 @@ type BackupOptions struct {
 	// PinFor is how long a mass change pins the revision before it: 90 days if it is 0,
 	// and not at all if it is negative.
 	PinFor time.Duration
+	// Since, if set, is a revision of the source after which only the paths in Changed, relative to the source, can have
+	// changed, with what lies below them. The backup then looks at nothing else, unless it finds a reason to.
+	Since   string
+	Changed []string
+	// Entering, if set, is told of each directory, relative to the source, before it is listed. It may be called from any goroutine.
+	Entering func(dir string)
 	// DryRun finds the changes and writes nothing.
 	DryRun bool
 	// At, in a dry run, is the moment to compare with; "" is the latest.
@@ -96,6 +102,7 @@ func (opt BackupOptions) inner() backup.Options {
 		As: opt.As, Message: opt.Message, Exclude: opt.Exclude, Include: opt.Include, ExcludeLargerThan: opt.ExcludeLargerThan,
 		OneFileSystem: opt.OneFileSystem, Only: opt.Only, Compression: opt.Compression, Checksum: opt.Checksum,
 		AllowEmpty: opt.AllowEmpty, DryRun: opt.DryRun, At: opt.At, Estimate: opt.Estimate, PinFor: opt.PinFor,
+		Since: opt.Since, Changed: opt.Changed, Entering: opt.Entering,
 		NameApart: opt.NameApart, Host: opt.Host, Origin: opt.Origin,
 		Where: opt.Where, IgnoreCase: opt.IgnoreCase, GitIgnore: opt.GitIgnore, ExcludeIfPresent: opt.ExcludeIfPresent,
 	}

@@ -25,6 +25,9 @@ type attempt struct {
 	// The source is read at path, and comes back at origin. Both are "" for a stream.
 	folder, origin, path string
 	filters              manifest.Filters
+	// changed, if not nil, has the only paths that are scanned, and partial is then set once the parent is known.
+	changed []string
+	partial *partial
 
 	// parent is empty if the folder is new.
 	parent *manifest.Revision
@@ -58,6 +61,9 @@ func (b *attempt) run(ctx context.Context, v *session.Vault, read captureFunc) (
 	defer b.Close()
 	if err := b.chooseFolder(ctx); err != nil {
 		return Result{}, err
+	}
+	if b.changed != nil && !b.mayBePartial() {
+		return Result{}, errNeedsAll
 	}
 	var stop func()
 	b.meter, stop = v.Opt.Watch()
@@ -97,7 +103,7 @@ func (b *attempt) captureAndCommit(ctx context.Context, read captureFunc) (Resul
 		defer line.Moves.Close()
 	}
 	found, err := read(ctx, line)
-	if rev.Totals = found.Totals; err == nil && found.Files+found.Directories == 0 {
+	if rev.Totals = found.Totals; err == nil && found.Files+found.Directories == 0 && b.partial == nil {
 		// The source is one file, and no earlier version stands in for it.
 		err = fmt.Errorf("%s could not be read, so nothing was committed", b.origin)
 	}
@@ -107,7 +113,11 @@ func (b *attempt) captureAndCommit(ctx context.Context, read captureFunc) (Resul
 	if err != nil {
 		return Result{}, err
 	}
-	rev.Mounts = line.Mounts.found()
+	if rev.Mounts = line.Mounts.found(); b.partial != nil {
+		if err := b.partial.widen(b.parent, rev, &found); err != nil {
+			return Result{}, err
+		}
+	}
 	changed := found.Differs || b.outdates(rev)
 	var alarms []alarm
 	if !changed {
@@ -181,8 +191,11 @@ func (b *attempt) newCapture(ctx context.Context) (*pipeline, error) {
 		return line, nil
 	}
 	b.sink = b.hold.NewSink()
-	line.Entries, line.Skipped = b.hold.NewTree(b.sink), b.hold.NewTree(b.sink)
-	line.Entries.Follow(b.Pages, b.parent.Entries, line.ParentEntries)
+	entries, skipped := b.hold.NewTree(b.sink), b.hold.NewTree(b.sink)
+	entries.Follow(b.Pages, b.parent.Entries, line.ParentEntries)
+	if line.Entries, line.Skipped = entries, skipped; b.changed != nil {
+		b.narrow(ctx, line, entries, skipped)
+	}
 	line.Contents = b.Contents.NewWriter(ctx, layout.WriteOptions{Folder: b.folder, Compression: compression, Lease: b.hold.Take, Pages: b.sink})
 	return line, b.inherit(ctx, line)
 }

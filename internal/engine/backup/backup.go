@@ -42,6 +42,9 @@ type Options struct {
 	NameApart             bool
 	Host, Origin          string
 	PinFor                time.Duration
+	Since                 string
+	Changed               []string
+	Entering              func(dir string)
 }
 
 // Result is explained by sync.BackupResult.
@@ -70,11 +73,37 @@ func Run(ctx context.Context, v *session.Vault, source string, opt Options) (Res
 	if err != nil {
 		return Result{}, hint.Errorf(session.ErrInvalid, "%w", err)
 	}
-	src, err := scan.Open(path, scan.Options{
+	scanning := scan.Options{
 		Filter: filter, OneFileSystem: opt.OneFileSystem, LargerThan: opt.ExcludeLargerThan, Only: opt.Only,
-		GitIgnore: opt.GitIgnore, IfPresent: opt.ExcludeIfPresent,
+		GitIgnore: opt.GitIgnore, IfPresent: opt.ExcludeIfPresent, Entering: opt.Entering,
 		LeaveOut: v.OwnDirs(), TempDir: v.Cache.TempDir(), Mounted: v.Tuning.Mounted,
-	})
+	}
+	first := attempt{
+		asked: opt, filters: filters, folder: cmp.Or(opt.As, folderName(origin)),
+		origin: filepath.ToSlash(origin), path: filepath.ToSlash(path),
+	}
+	if opt.Since != "" && opt.Only == nil && !opt.Checksum && !opt.DryRun {
+		part := first
+		if part.changed = scanning.Affected(opt.Changed); part.changed != nil {
+			if result, err := part.scan(ctx, v, scanning); !errors.Is(err, errNeedsAll) && manifest.AsLost(err) == nil {
+				return result, err
+			}
+		}
+	}
+	result, err := first.scan(ctx, v, scanning)
+	for _, doubt := range filter.Doubts() {
+		v.Opt.Warning(doubt)
+	}
+	return result, err
+}
+
+// scan backs the source up with copies of b, until no prune overtakes one.
+func (b *attempt) scan(ctx context.Context, v *session.Vault, opt scan.Options) (Result, error) {
+	if b.changed != nil {
+		opt.Only = b.changed
+	}
+	path := filepath.FromSlash(b.path)
+	src, err := scan.Open(path, opt)
 	if err != nil {
 		return Result{}, err
 	}
@@ -84,23 +113,16 @@ func Run(ctx context.Context, v *session.Vault, source string, opt Options) (Res
 		return Result{}, hint.With(fmt.Errorf("%s is a device or a pipe, and a source is a directory or a file", path),
 			"to store what can be read from it, make it the standard input of: quire backup --stdin NAME VAULT")
 	}
-	result, err := session.Again(func() (Result, error) {
-		b := &attempt{
-			asked: opt, filters: filters, folder: cmp.Or(opt.As, folderName(origin)),
-			origin: filepath.ToSlash(origin), path: filepath.ToSlash(path),
-		}
+	return session.Again(func() (Result, error) {
+		b := new(*b)
 		return b.run(ctx, v, func(ctx context.Context, line *pipeline) (findings, error) {
-			if opt.Estimate {
+			if b.asked.Estimate {
 				defer b.estimate(ctx, src)()
 			}
-			line.Mounts = b.newMounts(ctx, src, filter)
+			line.Mounts = b.newMounts(ctx, src, opt.Filter)
 			return line.Run(ctx, src)
 		})
 	})
-	for _, doubt := range filter.Doubts() {
-		v.Opt.Warning(doubt)
-	}
-	return result, err
 }
 
 // filters compiles the rules for one source, and returns them as a revision keeps them too.

@@ -34,7 +34,7 @@ type collector struct {
 
 func (p *pipeline) newCollector(saved *checkpoints) *collector {
 	c := &collector{pipeline: p, saved: saved, links: newShelf(p.Cache.TempDir())}
-	if p.Entries != nil {
+	if p.Entries != nil && !p.Partial {
 		c.stampsFile = p.Cache.PartialName()
 		c.stamps = p.Cache.NewTrail(c.stampsFile)
 	}

@@ -36,9 +36,13 @@ func (b *attempt) newMounts(ctx context.Context, source *scan.Source, filter *pa
 	m := &mounts{former: map[string]manifest.Mount{}, source: source, below: func(dir string) iter.Seq2[*manifest.Entry, error] {
 		return b.Below(ctx, b.parent, dir, true)
 	}}
+	only := b.asked.Only
+	if b.partial != nil {
+		only = b.changed
+	}
 	for _, was := range b.parent.Mounts {
 		path := string(was.Path)
-		listed := b.asked.Only == nil || slices.ContainsFunc(b.asked.Only, func(p string) bool { return manifest.Within(path, p) || manifest.Within(p, path) })
+		listed := only == nil || slices.ContainsFunc(only, func(p string) bool { return manifest.Within(path, p) || manifest.Within(p, path) })
 		moved := was.Above > 0 && string(b.parent.Origin) != b.origin
 		if !b.asked.AllowEmpty && listed && !moved && (path == "" || !b.asked.OneFileSystem && !filter.Excludes(path, true)) {
 			m.former[path] = was
@@ -52,8 +56,10 @@ func (m *mounts) found() []manifest.Mount {
 	if m == nil {
 		return nil
 	}
-	return slices.SortedFunc(slices.Values(m.now), func(a, b manifest.Mount) int { return manifest.Compare(string(a.Path), string(b.Path)) })
+	return slices.SortedFunc(slices.Values(m.now), byPath)
 }
+
+func byPath(a, b manifest.Mount) int { return manifest.Compare(string(a.Path), string(b.Path)) }
 
 // meet looks at an item of the scan. If the item stands where a file system has gone,
 // it returns that as the reason why the item cannot be read.

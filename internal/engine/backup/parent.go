@@ -95,15 +95,23 @@ func (b *attempt) inherit(ctx context.Context, line *pipeline) error {
 	if !line.Deduplicates && b.origin != "" {
 		line.Moves = b.newMoves(ctx, audit)
 	}
-	line.Parent.Loaded = func(ref manifest.Ref) { b.offer(ctx, ref) }
-	skipped := b.parent.Skipped.Cursor(b.Pages)
-	skipped.Loaded = line.Parent.Loaded
-	for _, err := range skipped.All(ctx) {
+	if b.partial != nil {
+		return nil
+	}
+	line.Parent = b.offering(ctx, b.parent.Entries)
+	for _, err := range b.offering(ctx, b.parent.Skipped).All(ctx) {
 		if err != nil && manifest.AsLost(err) == nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// offering returns a cursor that offers each page that it loads.
+func (b *attempt) offering(ctx context.Context, t manifest.Tree) *manifest.Cursor {
+	c := t.Cursor(b.Pages)
+	c.Loaded = func(ref manifest.Ref) { b.offer(ctx, ref) }
+	return c
 }
 
 func (b *attempt) judge(audit func() (layout.Auditor, error)) judge {
@@ -175,6 +183,15 @@ func (b *attempt) formers(ctx context.Context) (formers []formerPlace, err error
 	}
 	if b.parent.ID != "" {
 		formers = append(formers, b.former(ctx, b.parent, b.path))
+	}
+	if p := b.partial; p != nil { // Where a file has gone from has changed too.
+		formers[0].Entries = func(yield func(*manifest.Entry, error) bool) {
+			for c := p.Of(b.parent.Entries.Cursor(b.Pages)); ; c.Advance() {
+				if e, err := c.Peek(ctx); e == nil && err == nil || !yield(e, err) || err != nil {
+					return
+				}
+			}
+		}
 	}
 	var rows []*ledger.Row
 	for _, folder := range b.hold.State.Folders() {

@@ -32,10 +32,10 @@ var (
 type pipeline struct {
 	Folder string
 	// Parent is at the first entry of the parent revision; ParentEntries is how many it has.
-	Parent        *manifest.Cursor
+	Parent        cursor
 	ParentEntries int64
 	// Entries and Skipped take the two trees. They are nil in a dry run, and so is Contents.
-	Entries, Skipped *manifest.Writer
+	Entries, Skipped tree
 	Contents         layout.Writer
 	Deduplicates     bool
 	// Flush makes durable what Contents has sent.
@@ -58,6 +58,8 @@ type pipeline struct {
 	Tuning tuning.Values
 
 	Checksum, AllowEmpty bool
+	// Partial is set if the scan and Parent show only a part of the source.
+	Partial bool
 
 	Counters *session.Meter
 	// Problem is told of each path that was not stored whole, and Warn of lesser things.
@@ -65,6 +67,18 @@ type pipeline struct {
 	Warn    func(error)
 	// Change, if set, is told in order of each entry that differs from the parent's.
 	Change func(manifest.Pair)
+}
+
+// cursor is a manifest.Cursor, or one for a part.
+type cursor interface {
+	Peek(context.Context) (*manifest.Entry, error)
+	Advance()
+}
+
+// tree is a manifest.Writer, or one for a part.
+type tree interface {
+	Add(context.Context, *manifest.Entry) error
+	Finish(context.Context) (manifest.Tree, error)
 }
 
 // judge says whether the contents of a file can be counted on.

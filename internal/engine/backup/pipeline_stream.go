@@ -15,7 +15,10 @@ import (
 
 // RunStream captures src as a folder that is a single file, described by e.
 func (p *pipeline) RunStream(ctx context.Context, e manifest.Entry, src io.Reader) (findings, error) {
-	old, err := p.Parent.Find(ctx, "")
+	old, err := p.Parent.Peek(ctx) // The folder itself comes first.
+	if old != nil && old.Path != "" {
+		old = nil
+	}
 	if err != nil && manifest.AsLost(err) == nil {
 		return findings{}, err
 	}

@@ -110,6 +110,9 @@ func (l *lister) visit(scope pattern.Scope, only selection) error {
 // subdirs, and returns scope with the directory's own rules.
 func (l *lister) sendChildren(scope pattern.Scope, only selection, subdirs *spill.Sorter) (pattern.Scope, error) {
 	path := string(l.path)
+	if l.opt.Entering != nil {
+		l.opt.Entering(path)
+	}
 	children := syscalls.NewChildren(l.opt.TempDir)
 	defer children.Close()
 	dir, mayHaveRules, err := l.list(path, only, children)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/quire-backup/quire/internal/tree/pattern"
 	"github.com/quire-backup/quire/internal/tree/syscalls"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
 const (
@@ -75,6 +76,23 @@ func (l *lister) isMarked(dir syscalls.Dir, name string) bool {
 func isCache(dir syscalls.Dir, name string) bool {
 	start, err := readStart(dir, name+"/"+cacheTag, int64(len(cacheSignature)))
 	return err == nil && string(start) == cacheSignature
+}
+
+// Affected returns, as a value for Only, all that a walk may yield differently now that those paths
+// have changed. A file of rules or a mark affects its whole directory.
+func (opt Options) Affected(changed []string) []string {
+	affected := make([]string, len(changed))
+	for i, path := range changed {
+		dir, name := manifest.Split(path)
+		is := func(special string) bool { return strings.EqualFold(name, special) }
+		if affected[i] = path; is(ignoreFile) || is(cacheTag) || opt.GitIgnore && is(gitIgnoreFile) || slices.ContainsFunc(opt.IfPresent, is) {
+			affected[i] = dir
+		}
+		if affected[i] == "" {
+			return nil
+		}
+	}
+	return affected
 }
 
 // leaveOut knows the directories of Options.LeaveOut by identity.

@@ -30,6 +30,8 @@ type Options struct {
 	// Only, if not nil, limits the walk to these paths (as Entry.Path), what lies below
 	// them, and the directories that lead to them.
 	Only []string
+	// Entering, if set, is told of each directory before it is listed.
+	Entering func(path string)
 	// TempDir is where the names of a huge directory are sorted, encrypted.
 	TempDir string
 }
