@@ -53,8 +53,7 @@ func (a *app) backupCommand() *cli.Command {
 			textFlag("stdin", "store standard input as a file called `NAME`", &r.Stdin),
 			textFlag("stdin-command", "with --stdin, store what `COMMAND` prints, unless it fails", &r.StdinCommand),
 			textFlag("message", "keep `TEXT` with the revision", &r.Message, "m"),
-			choiceFlag("compression", "the packs layout's `METHOD`: zstd (the default), deflate or none", &a.Given.Compression, "zstd", "deflate", "none"),
-			a.layoutFlag(), a.storageClassFlag(), dryRunFlag(&r.DryRun), verboseFlag(&r.Verbose),
+			a.compressionFlag(), a.layoutFlag(), a.storageClassFlag(), dryRunFlag(&r.DryRun), verboseFlag(&r.Verbose),
 		)...),
 		Action: taking(1, unlimited, func(ctx context.Context, args cli.Args) error {
 			r.Sources = args.Slice()[:args.Len()-1]

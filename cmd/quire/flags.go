@@ -3,11 +3,13 @@ package main
 import (
 	"encoding"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/app/priority"
 	"github.com/quire-backup/quire/internal/base/hint"
 )
 
@@ -69,7 +71,7 @@ func (a *app) backendFlags(own ...cli.Flag) []cli.Flag {
 		parsedFlag("limit-upload", reaching, "send at most `RATE`, such as 5MiB/s", &a.Given.LimitUpload),
 		parsedFlag("limit-download", reaching, "fetch at most `RATE`", &a.Given.LimitDownload),
 		pathFlag("ca-file", reaching, "also trust the certificates in `FILE`", &a.Given.CAFile),
-		a.configFlag())
+		threadsFlag(), a.configFlag())
 }
 
 // vaultFlags is backendFlags for a command that unlocks the vault.
@@ -91,6 +93,21 @@ func textFlag(name, usage string, into *string, aliases ...string) cli.Flag {
 
 func (a *app) layoutFlag() cli.Flag {
 	return choiceFlag("layout", "a new vault's `LAYOUT`: files (the default) or packs", &a.Given.Layout, "files", "packs")
+}
+
+func (a *app) compressionFlag() cli.Flag {
+	return choiceFlag("compression", "the packs layout's `METHOD`: zstd (the default), deflate or none", &a.Given.Compression, "zstd", "deflate", "none")
+}
+
+func threadsFlag() cli.Flag {
+	return &cli.StringFlag{Name: "threads", Category: reaching, Usage: "use at most `N` of the processor's cores", Action: func(_ *cli.Context, text string) error {
+		cores, err := strconv.Atoi(text)
+		if err != nil || cores < 1 {
+			return usagef("--threads takes a count from 1, not %q", text)
+		}
+		priority.Cap(cores)
+		return nil
+	}}
 }
 
 func (a *app) storageClassFlag() cli.Flag {

@@ -78,6 +78,9 @@ func (a *app) runJobs(ctx context.Context, names []string, opt runOptions) error
 	}
 	all := a.Tally()
 	for _, name := range names {
+		if !opt.check && !opt.testNotify {
+			giveWay(r.File.Jobs[name])
+		}
 		switch {
 		case ctx.Err() != nil:
 			all.Add(ctx, ctx.Err())

@@ -13,8 +13,8 @@ import (
 )
 
 type scheduleOptions struct {
-	with, metricsFile string
-	print, remove     bool
+	with, metricsFile    string
+	print, remove, watch bool
 }
 
 func (a *app) scheduleCommand() *cli.Command {
@@ -29,6 +29,7 @@ func (a *app) scheduleCommand() *cli.Command {
 		UsageText: examples("quire schedule home", "quire schedule home --with cron --print", "quire schedule home --remove"),
 		Flags: []cli.Flag{
 			switchFlag("print", "only show what would be written", &opt.print, "dry-run"),
+			switchFlag("watch", "keep quire watch running for the job, so that it also backs up each change", &opt.watch),
 			switchFlag("remove", "stop running the job", &opt.remove),
 			choiceFlag("with", "use this `SCHEDULER`: systemd, launchd, cron or schtasks", &opt.with, "systemd", "launchd", "cron", "schtasks"),
 			pathFlag("metrics-file", "", "have each run write Prometheus metrics to `FILE`", &opt.metricsFile),
@@ -70,6 +71,7 @@ func (a *app) schedule(ctx context.Context, name string, opt scheduleOptions) er
 	if err != nil {
 		return err
 	}
+	plan.Stays = opt.watch
 	if err := job.FillPlan(&plan, file.Path, j, opt.metricsFile); err != nil {
 		return err
 	}
@@ -101,7 +103,8 @@ func (a *app) unschedule(ctx context.Context, plan schedule.Plan, schedulers ...
 		return usagef("%w", err)
 	}
 	plan.Command = []string{"quire"}
-	var failed, unread error
+	var unread error
+	failed := job.StopWatching(plan.Job)
 	found := false
 	for _, scheduler := range schedulers {
 		switch had, err := scheduler.Remove(ctx, plan); {

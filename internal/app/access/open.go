@@ -62,9 +62,10 @@ func (s *Session) WithVault(ctx context.Context, text string, open Opener, use f
 		defer func() { err = s.offerPast(ctx, v, store, &signs, err) }()
 		opt.AskPassphrase = func(id string) (_ string, err error) {
 			if id == "" {
-				return s.FirstPassphrase(ctx, t)
+				v.Passphrase.Text, err = s.FirstPassphrase(ctx, t)
+			} else {
+				v.Passphrase, err = s.findPassphrase(ctx, t, id)
 			}
-			v.Passphrase, err = s.findPassphrase(ctx, t, id)
 			return v.Passphrase.Text, err
 		}
 		gcpace.Tune()

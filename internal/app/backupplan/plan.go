@@ -35,6 +35,8 @@ type Request struct {
 	Null, DryRun, Verbose bool
 	// PlaceOf, if set, says where one of the Job's own patterns was written.
 	PlaceOf func(pattern string) string
+	// Guide, if set, adds to a source's options, and returns what is to be told of the outcome. With nil the source is passed over.
+	Guide func(source string, opt *sync.BackupOptions) func(sync.BackupResult, error)
 }
 
 // Plan is a request whose files have been read, and whose Sources are there.

@@ -53,7 +53,17 @@ func (p *Plan) Run(ctx context.Context, v *access.Vault, report Reporter) (store
 		if ctx.Err() != nil {
 			return stored, ctx.Err()
 		}
-		one(func() (sync.BackupResult, error) { return v.Backup(ctx, source, p.named(source, opt)) })
+		opt, tell := p.named(source, opt), func(sync.BackupResult, error) {}
+		if p.Guide != nil {
+			if tell = p.Guide(source, &opt); tell == nil {
+				continue
+			}
+		}
+		one(func() (sync.BackupResult, error) {
+			result, err := v.Backup(ctx, source, opt)
+			tell(result, err)
+			return result, err
+		})
 	}
 	if len(stored) > 0 {
 		report.BackedUp(p, v, stored, time.Since(start))

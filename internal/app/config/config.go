@@ -94,6 +94,11 @@ type Job struct {
 	Every        schedule.Period `key:"every"`
 	At           schedule.Clock  `key:"at"`
 	OverdueAfter human.Span      `key:"overdue-after"`
+	Settle       Settle          `key:"settle"`
+
+	// FullSpeed keeps the job at the priority that it was started with, and Threads caps its cores.
+	FullSpeed bool `key:"full-speed"`
+	Threads   int  `key:"threads"`
 
 	Ping   notice.Ping      `key:"ping"`
 	Notify []notice.Address `key:"notify"`

@@ -89,10 +89,9 @@ func (r *run) work(ctx context.Context) error {
 	if j.Sources = slices.DeleteFunc(slices.Clone(j.Sources), r.passesOver); len(j.Sources) == 0 && len(r.job.Sources) > 0 {
 		return nil
 	}
-	plan, err := backupplan.New(ctx, r.session.User, backupplan.Request{
-		Job: j, Dir: filepath.Dir(r.File.Path), DryRun: r.dryRun,
-		PlaceOf: func(pattern string) string { return r.File.PlaceOf(r.name, pattern) },
-	}, all)
+	request := r.request(r.name, j)
+	request.DryRun = r.dryRun
+	plan, err := backupplan.New(ctx, r.session.User, request, all)
 	if err != nil || plan.IsEmpty() {
 		all.Add(ctx, err)
 		return all.Err
@@ -119,6 +118,11 @@ func (r *run) work(ctx context.Context) error {
 		}
 	}
 	return all.Err
+}
+
+func (r *Runner) request(name string, j config.Job) backupplan.Request {
+	file := r.File
+	return backupplan.Request{Job: j, Dir: filepath.Dir(file.Path), PlaceOf: func(pattern string) string { return file.PlaceOf(name, pattern) }}
 }
 
 func (r *run) passesOver(path string) bool {

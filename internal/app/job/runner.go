@@ -42,12 +42,17 @@ type Runner struct {
 
 // NewRunner reads the session's configuration.
 func NewRunner(session *access.Session, report Reporter) (*Runner, error) {
-	dir, err := config.Dir()
+	book, err := openBook()
 	if err != nil {
 		return nil, err
 	}
 	file, err := session.Config()
-	return &Runner{file, session, report, Book(filepath.Join(dir, "jobs")), new(gosync.WaitGroup)}, err
+	return &Runner{file, session, report, book, new(gosync.WaitGroup)}, err
+}
+
+func openBook() (Book, error) {
+	dir, err := config.Dir()
+	return Book(filepath.Join(dir, "jobs")), err
 }
 
 // Run does a job between its hooks, records how it went, and has people told. Wait must follow.

@@ -10,6 +10,7 @@ import (
 	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/app/config"
 	"github.com/quire-backup/quire/internal/app/schedule"
+	"github.com/quire-backup/quire/internal/app/watch"
 )
 
 // NewPlan is the schedule of a job, with nothing to run yet.
@@ -22,6 +23,11 @@ func NewPlan(name string) (schedule.Plan, error) {
 func Schedule(ctx context.Context, user access.User, plan schedule.Plan, scheduler schedule.Scheduler) error {
 	if err := scheduler.Install(ctx, plan); err != nil {
 		return err
+	}
+	if !plan.Stays {
+		if err := StopWatching(plan.Job); err != nil {
+			return err
+		}
 	}
 	for _, other := range schedule.All() {
 		if other == scheduler {
@@ -42,8 +48,14 @@ func FillPlan(plan *schedule.Plan, configPath string, job config.Job, metricsFil
 	if err != nil {
 		return err
 	}
-	plan.Every, plan.At = job.Every, job.At
+	plan.Every, plan.At, plan.FullSpeed = job.Every, job.At, job.FullSpeed
 	plan.Command = []string{program, "--if-due", "run", plan.Job, "--quiet", "--config", configPath}
+	if plan.Stays {
+		if job.Stdin != "" || len(job.FilesFrom) > 0 {
+			return watch.ErrUnwatchable
+		}
+		plan.Command = []string{program, "watch", plan.Job, "--quiet", "--config", configPath}
+	}
 	if metricsFile != "" {
 		if metricsFile, err = filepath.Abs(metricsFile); err != nil {
 			return err

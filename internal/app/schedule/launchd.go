@@ -61,7 +61,13 @@ func (launchd) Files(p Plan) []File {
 		pair(2, "Minute", "integer", p.At.minute())
 	})
 	pair(1, "StartInterval", "integer", CatchUpMinutes*60)
-	pair(1, "Nice", "integer", 10)
+	if p.Stays {
+		element(1, "key", "RunAtLoad")
+		list.WriteString("\t<true/>\n")
+	}
+	if !p.FullSpeed {
+		pair(1, "Nice", "integer", 10)
+	}
 	for _, key := range []string{"StandardOutPath", "StandardErrorPath"} {
 		pair(1, key, "string", filepath.Join(p.Home, "Library", "Logs", "quire-"+p.Job+".log"))
 	}

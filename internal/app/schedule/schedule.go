@@ -97,6 +97,8 @@ type Plan struct {
 	Job string
 	// Command starts with the program's absolute path. It must do nothing unless the job is due.
 	Command []string
+	// Stays is set if it keeps running, and ends at once if it is running already. FullSpeed leaves its priority alone.
+	Stays, FullSpeed bool
 	// Env is NAME=value pairs.
 	Env   []string
 	Every Period

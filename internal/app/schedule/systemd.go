@@ -22,7 +22,17 @@ func (systemd) Files(p Plan) []File {
 		command = append([]string{"/bin/sh", "-c", `exec "$@"`, "sh"}, command...)
 	}
 	var service strings.Builder
-	fmt.Fprintf(&service, "[Unit]\nDescription=Quire backup job %s\n\n[Service]\nType=oneshot\nNice=10\n", p.Job)
+	kind, atOnce := "oneshot", ""
+	if p.Stays {
+		kind, atOnce = "exec", "OnActiveSec=1\n"
+	}
+	fmt.Fprintf(&service, "[Unit]\nDescription=Quire backup job %s\n\n[Service]\nType=%s\n", p.Job, kind)
+	if p.Stays {
+		service.WriteString("SuccessExitStatus=130\n")
+	}
+	if !p.FullSpeed {
+		service.WriteString("Nice=10\n")
+	}
 	for _, variable := range p.Env {
 		fmt.Fprintf(&service, "Environment=%s\n", unitQuote(variable))
 	}
@@ -39,8 +49,8 @@ func (systemd) Files(p Plan) []File {
 	}
 	// A run that was missed happens after waking, when the network may need a moment.
 	timer := fmt.Sprintf("[Unit]\nDescription=Schedule of Quire backup job %s\n\n"+
-		"[Timer]\nOnCalendar=%s %s:%02d:00\nOnCalendar=*:0/%d\nPersistent=true\nRandomizedDelaySec=2min\n\n"+
-		"[Install]\nWantedBy=timers.target\n", p.Job, days, hour, p.At.minute(), CatchUpMinutes)
+		"[Timer]\n%sOnCalendar=%s %s:%02d:00\nOnCalendar=*:0/%d\nPersistent=true\nRandomizedDelaySec=2min\n\n"+
+		"[Install]\nWantedBy=timers.target\n", p.Job, atOnce, days, hour, p.At.minute(), CatchUpMinutes)
 
 	dir := filepath.Join(p.ConfigHome, "systemd", "user")
 	return []File{{filepath.Join(dir, unitName(p, "service")), service.String()}, {filepath.Join(dir, unitName(p, "timer")), timer}}

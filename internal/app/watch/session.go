@@ -1,0 +1,90 @@
+package watch
+
+import (
+	"context"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/quire-backup/quire/internal/app/access"
+	"github.com/quire-backup/quire/internal/app/backupplan"
+	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/location"
+	"github.com/quire-backup/quire/internal/app/outcome"
+	"github.com/quire-backup/quire/sync"
+)
+
+// ErrUnwatchable is a request for a stream or a list.
+var ErrUnwatchable = outcome.Usagef("only sources can be watched, not a stream or a list of files")
+
+// New returns a watcher that backs up as r asks. It opens a vault anew for each backup, so it
+// keeps no disk from being unmounted, and no key of a run in memory.
+func New(session *access.Session, r backupplan.Request, vaults []string, report backupplan.Reporter) (*Watcher, error) {
+	if r.Stdin != "" || len(r.FilesFrom) > 0 {
+		return nil, ErrUnwatchable
+	}
+	dir, err := config.Dir()
+	if err != nil {
+		return nil, err
+	}
+	w := &Watcher{Vaults: vaults, Settle: time.Duration(r.Settle), Warn: session.Warn, Ignore: []string{filepath.Join(dir, "vaults"), filepath.Join(dir, "jobs")}}
+	for _, source := range r.Sources {
+		w.Sources = append(w.Sources, location.ExpandHome(source))
+	}
+	b := &backups{request: r, report: report, session: *session, said: map[string]map[string]bool{}, passphrases: map[string]string{}}
+	b.session.Known = func(id string) string { return b.passphrases[id] }
+	w.Backup = b.run
+	return w, nil
+}
+
+// backups is what a watcher's backups have in common.
+type backups struct {
+	request backupplan.Request
+	report  backupplan.Reporter
+	session access.Session
+	// said has, for each vault, the failures of its last backup, which are not repeated.
+	said map[string]map[string]bool
+	// passphrases are by a vault's id, so that each is asked for once.
+	passphrases map[string]string
+}
+
+func (b *backups) run(ctx context.Context, vault string, guide Guide) error {
+	session, before, now := b.session, b.said[vault], map[string]bool{}
+	session.Report = func(err error) {
+		if now[err.Error()] = true; !before[err.Error()] {
+			b.session.Report(err)
+		}
+	}
+	all, request := session.Tally(), b.request
+	request.Guide, b.said[vault] = guide, now
+	plan, err := backupplan.New(ctx, session.User, request, all)
+	if all.Add(ctx, err); err == nil && !plan.IsEmpty() {
+		all.Add(ctx, session.WithBackupVault(ctx, vault, false, func(v *access.Vault) error {
+			b.passphrases[v.ID()] = v.Passphrase.Text
+			_, err := plan.Run(ctx, v, changesOnly{b.report, before == nil || len(before) > 0})
+			return err
+		}))
+	}
+	if len(before) == 0 && !succeeded(all.Err) && !isLasting(all.Err) && ctx.Err() == nil {
+		session.Notef("Still watching, and trying again from time to time.")
+	}
+	return all.Err
+}
+
+// changesOnly keeps quiet about a backup that found no change, unless it is news that backups work.
+type changesOnly struct {
+	backupplan.Reporter
+	news bool
+}
+
+func (c changesOnly) Stored(p *backupplan.Plan, v *access.Vault, result sync.BackupResult, uploaded int64) {
+	if c.news || result.Changed {
+		c.Reporter.Stored(p, v, result, uploaded)
+	}
+}
+
+func (c changesOnly) BackedUp(p *backupplan.Plan, v *access.Vault, results []sync.BackupResult, took time.Duration) {
+	if c.news || slices.ContainsFunc(results, func(r sync.BackupResult) bool { return r.Changed }) {
+		c.Reporter.BackedUp(p, v, results, took)
+	}
+}
