@@ -4,6 +4,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -182,12 +183,26 @@ func (u *user) far(ctx context.Context) error {
 		return err
 	}
 	for _, args := range [][]string{u.backupArgs(source), {"restore", u.vault.URL, "--to", u.path("out")}} {
-		usage, err := u.bench.Run(ctx, u.command(nil, args...))
+		size, before := 2*harness.GiB*u.scale, u.vault.Traffic()
+		p, err := u.bench.Start(ctx, u.command(nil, args...))
 		if err != nil {
 			return err
 		}
-		speed := 2 * harness.GiB * u.scale / usage.Elapsed.Seconds()
-		u.row("speed of the whole "+args[0], fmt.Sprintf("%.0f MB/s", speed/1e6), "at least 85 MB/s", speed >= 0.85*store.LinkSpeed)
+		var passed []time.Time
+		for _, share := range []float64{0.25, 0.75} {
+			err = cmp.Or(err, until(p, "it had moved the file", func() bool {
+				moved := u.vault.Since(before)
+				return float64(moved.Up+moved.Down) >= share*size
+			}))
+			passed = append(passed, time.Now())
+		}
+		usage, failure := p.Wait()
+		if err = cmp.Or(failure, err); err != nil {
+			return err
+		}
+		speed := size / 2 / passed[1].Sub(passed[0]).Seconds()
+		u.row("speed of the "+args[0]+"'s middle half", fmt.Sprintf("%.0f MB/s (%.0f over all of it)", speed/1e6, size/1e6/usage.Elapsed.Seconds()),
+			"at least 90 MB/s", speed >= 0.9*store.LinkSpeed)
 		u.under("its peak memory", usage.Peak, 200*harness.MiB)
 	}
 	return u.compare(source)

@@ -8,6 +8,7 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/app/access"
 	"github.com/quire-backup/quire/internal/app/config"
+	"github.com/quire-backup/quire/internal/app/gcpace"
 	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/sync"
 )
@@ -45,6 +46,7 @@ func (a *app) copyFrom(ctx context.Context, text string, to backend.Backend, opt
 		if err != nil {
 			return err
 		}
+		gcpace.Pace()
 		r, err := sync.Copy(ctx, shown, to, opt)
 		err = a.WithAdvice(ctx, source, from, err)
 		if err != nil && r == (sync.CopyResult{}) || !outcome.Finished(err) {

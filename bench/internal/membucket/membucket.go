@@ -190,7 +190,7 @@ func (s *Server) answerForBucket(w http.ResponseWriter, r *http.Request, body pa
 	case q.Has("versioning"):
 		fmt.Fprint(w, "<VersioningConfiguration/>")
 	case q.Has("uploads"):
-		fmt.Fprint(w, "<ListMultipartUploadsResult/>")
+		fmt.Fprint(w, "<ListMultipartUploadsResult><IsTruncated>false</IsTruncated></ListMultipartUploadsResult>")
 	case q.Has("object-lock"):
 		fail(w, http.StatusNotFound, "ObjectLockConfigurationNotFoundError")
 	case q.Has("versions"):

@@ -1,6 +1,6 @@
 // Package gcpace fits the garbage collector to a process that unlocks a vault and then moves
-// data through large, reused buffers. It changes the whole process, so only internal/app
-// may use it.
+// data through large, reused buffers. It changes the whole process, so the library
+// must not use it.
 package gcpace
 
 import (
@@ -22,12 +22,17 @@ const (
 	runtimeMinimum = 4 << 20
 )
 
-var tuned sync.Once
+var prepared, paced sync.Once
 
-// Tune is to be called before the key derivation. It leaves the pace alone if GOGC or GOMEMLIMIT is set.
+// Tune is to be called before the key derivation.
 func Tune() {
-	tuned.Do(func() {
-		prepare(floor + floor/16)
+	prepared.Do(func() { prepare(floor + floor/16) })
+	Pace()
+}
+
+// Pace is Tune for a process that derives no key. It leaves the pace alone if GOGC or GOMEMLIMIT is set.
+func Pace() {
+	paced.Do(func() {
 		if os.Getenv("GOGC")+os.Getenv("GOMEMLIMIT") == "" {
 			pace(struct{}{})
 		}

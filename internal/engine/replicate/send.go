@@ -19,8 +19,17 @@ import (
 
 const partingFlush = 5 * time.Second
 
-// healedBytes bounds the objects that are being read through parity, each of which holds up to healedStep.
-const healedBytes, healedStep = 32 << 20, 4 << 20
+// healedBytes bounds what is being read through parity.
+const healedBytes = 32 << 20
+
+// healingCost is the memory that reading an object through parity takes. Contents come a step
+// at a time, and what has a spare comes whole, with that.
+func healingCost(o backend.Object) int64 {
+	if isContents(o.Name) || parity.IsName(o.Name) && parity.HeaderOf(o.Name) != o.Name {
+		return min(o.Size, 4<<20)
+	}
+	return 4 * o.Size
+}
 
 func (c *copying) expect(o backend.Object) {
 	c.meter.TotalFiles.Add(1)
@@ -40,10 +49,10 @@ func (c *copying) sendAll(ctx context.Context, objects iter.Seq2[backend.Object,
 	uploads, room := objectio.NewUploader(ctx, c.target.Store, c.target.Limiter), inflight.NewBudget(healedBytes)
 	err := inflight.EachOf(ctx, c.source.Limiter, objects, func(ctx context.Context, _ int, o backend.Object) (err error) {
 		if c.hasParity {
-			if err := room.Take(ctx, min(o.Size, healedStep)); err != nil {
+			if err := room.Take(ctx, healingCost(o)); err != nil {
 				return err
 			}
-			defer room.Give(min(o.Size, healedStep))
+			defer room.Give(healingCost(o))
 		}
 		if err = c.checkExtends(ctx, o.Name); err == nil && c.dryRun {
 			c.count(o)
