@@ -46,6 +46,8 @@ var (
 		{"size", "stored size of the Go distribution, and of a second copy", packs, store.Directory, 18e3, gib, (*user).size},
 		{"insert", "cost of 100 bytes inserted in a 1 GiB file", packs, store.Directory, 100, 3 * gib, (*user).insert},
 		{"million", "ls, cat and one change among a million files", both, s3, 1e6, gib, (*user).million},
+		{"watch", "time for watch to commit one change among a million files, and its use of the processor while idle", both, store.Directory, 1e6, gib, (*user).watch},
+		{"write-only", "time of a backup with a write-only key, over that with a full one", both, store.Directory, 180e3, 4 * gib, (*user).writeOnly},
 		{"prune", "size after forget and prune", both, store.Directory, 70e3, 2 * gib, (*user).prune},
 		{"parity", "cost of 10% parity, and a restore from it after a lost object and 100 flipped bits", both, store.Directory, 140e3, 4 * gib, (*user).parity},
 		{"ageing", "size, requests and times with 2,000 revisions of a small folder", both, store.Directory, 30e3, gib, (*user).ageing},

@@ -72,12 +72,18 @@ func (u *user) parity(ctx context.Context) error {
 	return testtree.Remove(u.path("out", filepath.Base(media)))
 }
 
+// startOver makes a new vault, on a new machine.
+func (u *user) startOver(ctx context.Context, flags ...string) error {
+	if err := errors.Join(testtree.Remove(u.vault.Dir), os.RemoveAll(u.path("home")), os.Mkdir(u.path("home"), 0o700)); err != nil {
+		return err
+	}
+	_, err := u.quire(ctx, append([]string{"init", u.vault.URL, "--layout", u.layout}, flags...)...)
+	return err
+}
+
 // firstBackup times a backup to a new vault.
 func (u *user) firstBackup(ctx context.Context, percent string, sources ...string) (time.Duration, error) {
-	if err := errors.Join(testtree.Remove(u.vault.Dir), os.RemoveAll(u.path("home")), os.Mkdir(u.path("home"), 0o700)); err != nil {
-		return 0, err
-	}
-	if _, err := u.quire(ctx, "init", u.vault.URL, "--layout", u.layout, "--parity", percent); err != nil {
+	if err := u.startOver(ctx, "--parity", percent); err != nil {
 		return 0, err
 	}
 	began := time.Now()

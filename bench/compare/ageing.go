@@ -168,30 +168,28 @@ func (h *history) report(r result) error {
 }
 
 func (all results) writeAgeing(w io.Writer) {
-	started := false
+	at := func(program, step string) key { return key{ageing, ageingTargetTag, program, step} }
+	var revisions int
 	for _, p := range programs {
-		get := func(step string) result { return all.byKey[key{ageing, ageingTargetTag, p.name, step}] }
-		backup := get(laterBackup)
-		if backup.Revisions == 0 {
-			continue
-		}
-		if !started {
-			started = true
-			writeHead(w, "A folder of 2,000 files of 2 KiB, with five rewritten before each backup",
-				"program", "backups", "each takes", "each stores", "restore of the newest, no cache", "keeping the last ten", "leaves", "the restore then")
-		}
-		thinned := get(thinning)
-		writeRow(w, p.name, humanize.Comma(int64(backup.Revisions)), costCell(backup), fmt.Sprintf("%.1f KiB", float64(backup.Stored)/harness.KiB),
-			costCell(get(agedRestore)), costCell(thinned), sizeCell(thinned.Stored), costCell(get(thinnedRestore)))
+		revisions = max(revisions, all.byKey[at(p.name, laterBackup)].Revisions)
 	}
-}
-
-func costCell(r result) string {
-	switch {
-	case r.Step == "":
-		return absent
-	case r.Requests == 0:
-		return r.duration()
+	if revisions == 0 {
+		return
 	}
-	return fmt.Sprintf("%s, %s requests", r.duration(), humanize.Comma(r.Requests))
+	writeRow(w, fmt.Sprintf("**%s** (%s backups)", ageing, humanize.Comma(int64(revisions))))
+	all.writeTimes(w, "each backup", at("", laterBackup))
+	writeMeasure(w, "stored by each", "", func(program string) string { return sizeCell(all.byKey[at(program, laterBackup)].Stored) })
+	restore := func(title, step string) {
+		all.writeTimes(w, title, at("", step))
+		writeMeasure(w, "its requests", "", func(program string) string {
+			if n := all.byKey[at(program, step)].Requests; n > 0 {
+				return humanize.Comma(n)
+			}
+			return absent
+		})
+	}
+	restore("restore, no cache", agedRestore)
+	all.writeTimes(w, "keep ten, and prune", at("", thinning))
+	writeMeasure(w, "stored then", "", func(program string) string { return sizeCell(all.byKey[at(program, thinning)].Stored) })
+	restore("restore then", thinnedRestore)
 }

@@ -5,86 +5,124 @@ package main
 import (
 	"fmt"
 	"io"
+	"math"
 	"slices"
 	"strings"
 
 	"github.com/dustin/go-humanize"
 
 	"github.com/quire-backup/quire/bench/internal/harness"
+	"github.com/quire-backup/quire/bench/internal/work"
 )
 
 const absent = "–"
 
 func writeRow(w io.Writer, cells ...string) { fmt.Fprintf(w, "| %s |\n", strings.Join(cells, " | ")) }
 
-func writeHead(w io.Writer, heading string, columns ...string) {
-	fmt.Fprintf(w, "\n### %s\n\n", heading)
-	writeRow(w, columns...)
-	fmt.Fprintln(w, strings.Repeat("|---", len(columns))+"|")
-}
+// rivals are the programs that Quire is held against.
+var rivals = []string{"restic", "kopia", "borg", "rclone"}
 
+// writeReport writes one table, with a column for each program.
 func (all results) writeReport(w io.Writer) {
-	fmt.Fprintf(w, "Measured on %s. A time is the median of the runs, and includes key derivation and the flush to disk.\n", all.machine)
-	fmt.Fprintln(w, "Memory is the highest peak of any step and run. Requests are those of the three steps.")
+	fmt.Fprintf(w, "Measured on %s.\n", all.machine)
 	if all.scale != 1 {
-		fmt.Fprintf(w, "\n**The work was shrunk to %v of its size, so these figures say nothing about the targets.**\n", all.scale)
+		fmt.Fprintf(w, "**The work was shrunk to %v of its size.**\n", all.scale)
 	}
 	if all.warm {
 		fmt.Fprintln(w, "Each restore found the page cache as its backup had left it.")
-	} else {
-		fmt.Fprintln(w, "A repository in a directory is dropped from the page cache before its restore.")
 	}
+	columns := []string{""}
+	for _, p := range programs {
+		columns = append(columns, p.name)
+	}
+	columns = append(columns, "`files`, `packs`: times as fast as the best other")
+	fmt.Fprintln(w)
+	writeRow(w, columns...)
+	fmt.Fprintln(w, strings.Repeat("|---", len(columns))+"|")
 	for _, to := range targets {
-		all.writeTimes(w, to)
+		for _, wk := range works {
+			all.writeWork(w, wk, to)
+		}
 	}
 	all.writeAgeing(w)
-	writeHead(w, "Targets", "measure", "work", "program", "held against", "result", "target", "")
-	for _, g := range all.goals() {
-		writeRow(w, g.measure, g.work, g.program, g.against, g.result, g.target, g.verdict)
-	}
 	all.writePrograms(w)
 }
 
-func (all results) writeTimes(w io.Writer, to target) {
-	started := false
-	for _, wk := range works {
-		for i, p := range all.ran(wk.Name, to) {
-			if !started {
-				started = true
-				columns := []string{"work", "program", steps[backingUp].title, steps[unchanged].title, steps[restoring].title, "memory", "stored", "runs"}
-				if to.name != directory.name {
-					columns = append(columns, "requests")
-				}
-				writeHead(w, "To "+to.phrase, columns...)
-			}
-			title := ""
-			if first, _ := all.get(wk.Name, to, p.name, backingUp); i == 0 {
-				title = fmt.Sprintf("**%s** (%s files, %s)", wk.Name, humanize.Comma(first.Files), harness.Bytes(first.Bytes))
-			}
-			writeRow(w, append([]string{title, p.name}, all.cells(wk.Name, to, p.name)...)...)
-		}
+// writeMeasure writes a row of what cell says for each program, unless it has nothing to say.
+func writeMeasure(w io.Writer, title, lead string, cell func(program string) string) {
+	var cells []string
+	for _, p := range programs {
+		cells = append(cells, cell(p.name))
+	}
+	if slices.ContainsFunc(cells, func(c string) bool { return c != absent }) {
+		writeRow(w, slices.Concat([]string{title}, cells, []string{lead})...)
 	}
 }
 
-func (all results) cells(work string, to target, program string) []string {
-	var cells, requests []string
-	var peak int64
-	for step := range steps {
-		took, count := absent, absent
-		if r, ok := all.get(work, to, program, step); ok {
-			took, peak = r.duration(), max(peak, r.Peak)
-			if r.Requests > 0 {
-				count = humanize.Comma(r.Requests)
-			}
+// writeTimes writes a row of times, and how Quire's stand among them. A time of a single run has a star.
+func (all results) writeTimes(w io.Writer, title string, at key) {
+	of := func(program string) result { at.Program = program; return all.byKey[at] }
+	writeMeasure(w, title, lead(of, quireFiles)+", "+lead(of, quirePacks), func(program string) string {
+		switch r := of(program); {
+		case r.runs == 0:
+			return absent
+		case r.runs == 1 && !r.Failed && !r.Over && r.Step != laterBackup:
+			return r.duration() + `\*`
+		default:
+			return r.duration()
 		}
-		cells, requests = append(cells, took), append(requests, count)
+	})
+}
+
+// lead holds one of Quire's layouts against the fastest rival. Rounding down never flatters it.
+func lead(of func(program string) result, layout string) string {
+	var others []result
+	for _, name := range rivals {
+		if r := of(name); r.runs > 0 && !r.Failed {
+			others = append(others, r)
+		}
 	}
-	first, _ := all.get(work, to, program, backingUp)
-	cells = append(cells, sizeCell(peak), sizeCell(first.Stored), fmt.Sprint(first.runs))
-	if to.name != directory.name {
-		cells = append(cells, strings.Join(requests, " / "))
+	ours := of(layout)
+	if ours.runs == 0 || ours.Failed || len(others) == 0 {
+		return absent
 	}
-	return cells
+	best := slices.MinFunc(others, bySeconds)
+	ratio := fmt.Sprintf("%.2f", math.Floor(best.Seconds/ours.Seconds*100+1e-9)/100)
+	switch {
+	case ours.Over && best.Over:
+		return absent
+	case ours.Over:
+		return "under " + ratio
+	case best.Over:
+		return "over " + ratio
+	}
+	return ratio
+}
+
+func (all results) writeWork(w io.Writer, wk work.Work, to target) {
+	ran := all.ran(wk.Name, to)
+	if len(ran) == 0 {
+		return
+	}
+	first, _ := all.get(wk.Name, to, ran[0].name, backingUp)
+	writeRow(w, fmt.Sprintf("**%s, %s** (%s files, %s)", wk.Name, to.title, humanize.Comma(first.Files), harness.Bytes(first.Bytes)))
+	for _, step := range steps {
+		all.writeTimes(w, step.title, key{wk.Name, to.name, "", step.name})
+	}
+	writeMeasure(w, "memory", "", func(program string) string {
+		var peak int64
+		for step := range steps {
+			r, _ := all.get(wk.Name, to, program, step)
+			peak = max(peak, r.Peak)
+		}
+		return sizeCell(peak)
+	})
+	if to.name == directory.name {
+		writeMeasure(w, "stored", "", func(program string) string {
+			r, _ := all.get(wk.Name, to, program, backingUp)
+			return sizeCell(r.Stored)
+		})
+	}
 }
 
 func sizeCell(n int64) string {
@@ -95,7 +133,7 @@ func sizeCell(n int64) string {
 }
 
 func (all results) writePrograms(w io.Writer) {
-	writeHead(w, "Programs", "program", "version", "settings")
+	fmt.Fprintln(w)
 	for _, p := range programs {
 		var versions, settings []string
 		for _, to := range targets {
@@ -113,7 +151,7 @@ func (all results) writePrograms(w io.Writer) {
 			}
 		}
 		if len(versions) > 0 {
-			writeRow(w, p.name, strings.Join(versions, "; "), strings.Join(settings, "; "))
+			fmt.Fprintf(w, "- %s %s: %s\n", p.name, strings.Join(versions, "; "), strings.Join(settings, "; "))
 		}
 	}
 }

@@ -114,6 +114,21 @@ func (p *Process) Signal(s syscall.Signal) {
 	}
 }
 
+// CPUSoFar is the processor time that the running command has used, to a hundredth of a second. It needs Linux.
+func (p *Process) CPUSoFar() (time.Duration, error) {
+	stats, _ := filepath.Glob("/proc/[0-9]*/stat")
+	for _, path := range stats {
+		stat, _ := os.ReadFile(path) // A process may just have ended.
+		const parent, user, system = 1, 11, 12
+		if fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:])); len(fields) > system && fields[parent] == fmt.Sprint(p.group) {
+			var inUser, inSystem time.Duration
+			_, err := fmt.Sscan(fields[user]+" "+fields[system], &inUser, &inSystem)
+			return (inUser + inSystem) * 10 * time.Millisecond, err
+		}
+	}
+	return 0, errors.New("/proc does not show the command")
+}
+
 // Wait returns when the command has ended. After SIGKILL only the elapsed time is known.
 func (p *Process) Wait() (Usage, error) {
 	<-p.Done
