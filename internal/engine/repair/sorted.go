@@ -156,9 +156,10 @@ func (d *draft) hasNews() (news bool, _ error) {
 		if unmatched != nil && *unmatched != e.Path {
 			news = true
 		}
-		if source == fromLabel {
+		switch source {
+		case fromLabel:
 			unmatched = &e.Path
-		} else if source == fromRevision {
+		case fromRevision:
 			unmatched = nil
 		}
 		return nil

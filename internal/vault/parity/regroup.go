@@ -27,12 +27,12 @@ func (u *upkeep) replace(ctx context.Context) error {
 			return err
 		}
 	}
-	wanted := spill.NewSorter(u.Keeper.tempDir())
+	wanted := spill.NewSorter(u.tempDir())
 	defer objectio.Close(wanted)
 	if err := u.findGaps(owed, wanted); err != nil {
 		return err
 	}
-	groups := &builder{Shape: u.Shape, store: u.Store, tempDir: u.Keeper.tempDir}
+	groups := &builder{Shape: u.Shape, store: u.Store, tempDir: u.tempDir}
 	healer := NewHealer(u.Store)
 	healer.finder = &finder{atlas: u.atlas}
 	defer healer.finder.close()
