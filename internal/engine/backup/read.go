@@ -183,7 +183,16 @@ func (r *reading) readWhole() error {
 		return err
 	}
 	r.trusted = r.trusted && int64(n) == item.Size
-	item.Size, item.SHA256 = int64(n), sha256.Sum256(data[:n])
+	item.Size = int64(n)
+	// The hash is needed first only if it can show that the vault has the contents.
+	if hashing, ok := r.contents.(layout.Hashing); ok && r.Moves == nil && (r.old == nil || r.old.Size != item.Size) {
+		if err := r.supersede(); err != nil {
+			return err
+		}
+		r.stored = true
+		return hashing.HashAndAdd(&item.Entry, data[:n])
+	}
+	item.SHA256 = sha256.Sum256(data[:n])
 	if known, err := r.reuse(); known || err != nil || r.contents == nil {
 		return err
 	}
@@ -226,9 +235,8 @@ func (r *reading) readLarge() error {
 	if err := r.supersede(); err != nil {
 		return err
 	}
-	src := r.newStream(size)
-	err := r.contents.Stream(&item.Entry, src)
-	if src.Close(); err != nil {
+	err := r.stream(size)
+	if err != nil {
 		return err
 	}
 	r.trusted, r.stored = r.trusted && item.Size == size, true
@@ -236,6 +244,15 @@ func (r *reading) readLarge() error {
 		_, err = r.reuse() // The old entry's hints keep its page as it is.
 	}
 	return err
+}
+
+func (r *reading) stream(size int64) error {
+	if hashing, ok := r.contents.(layout.Hashing); ok {
+		return hashing.HashAndStream(&r.item.Entry, &watchedFile{reading: r, size: size})
+	}
+	src := r.newStream(size)
+	defer src.Close()
+	return r.contents.Stream(&r.item.Entry, src)
 }
 
 // reuse gives the item the place of the same contents, if the vault is known to have them.

@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"context"
 	"crypto/sha256"
+	"io"
 	"runtime"
 	"sync"
 
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/bufpool"
+	"github.com/quire-backup/quire/internal/base/twinhash"
 	"github.com/quire-backup/quire/internal/vault/chunker"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -141,7 +143,7 @@ func (b *batch) Add(e *manifest.Entry, data []byte) error {
 		return nil
 	case len(data) > packfile.MaxBundled:
 		if first := b.gear.First(data); first < len(data) {
-			return b.chunk(e, func(emit emitFunc) error { return b.gear.Slice(data, first, emit) }, func([]byte) {})
+			return b.slice(e, data, first, nil)
 		}
 		// A file that is one chunk needs no second hash.
 		b.waiting = append(b.waiting, waitingFile{e, b.storeAlone(e.SHA256, data)})
@@ -158,6 +160,21 @@ func (b *batch) Add(e *manifest.Entry, data []byte) error {
 	}
 	b.waiting = append(b.waiting, waitingFile{e, c})
 	return nil
+}
+
+func (b *batch) HashAndAdd(e *manifest.Entry, data []byte) error {
+	if first := b.gear.First(data); first < len(data) {
+		return b.slice(e, data, first, twinhash.New())
+	}
+	if e.SHA256 = sha256.Sum256(data); len(data) <= packfile.MaxBundled {
+		return b.Add(e, data)
+	}
+	e.Content, b.waiting = manifest.Content{}, append(b.waiting, waitingFile{e, b.storeAlone(e.SHA256, data)})
+	return nil
+}
+
+func (b *batch) slice(e *manifest.Entry, data []byte, first int, whole *twinhash.Whole) error {
+	return b.chunk(e, whole, func(emit emitFunc) error { return b.gear.Slice(data, first, emit) }, func([]byte) {})
 }
 
 func (b *batch) storeBundle() error {
@@ -179,18 +196,22 @@ func (b *batch) Finish() error {
 }
 
 func (b *batch) Stream(e *manifest.Entry, src *layout.Stream) error {
-	err := b.chunk(e, func(emit emitFunc) error { return b.gear.Split(src, emit) }, bufpool.Put)
+	err := b.chunk(e, nil, func(emit emitFunc) error { return b.gear.Split(src, emit) }, bufpool.Put)
 	if err == nil {
 		e.SHA256 = src.Sum()
 	}
 	return err
 }
 
+func (b *batch) HashAndStream(e *manifest.Entry, src io.Reader) error {
+	return b.chunk(e, twinhash.New(), func(emit emitFunc) error { return b.gear.Split(src, emit) }, bufpool.Put)
+}
+
 type emitFunc = func(chunk []byte) error
 
 // chunk stores what split emits, hashed and sealed on all cores, and sets e's Size and Content.
-// It gives each chunk to release when it is done with it.
-func (b *batch) chunk(e *manifest.Entry, split func(emitFunc) error, release func([]byte)) error {
+// With whole, it sets its SHA256 too. It gives each chunk to release when it is done with it.
+func (b *batch) chunk(e *manifest.Entry, whole *twinhash.Whole, split func(emitFunc) error, release func([]byte)) error {
 	pieces, size := manifest.PieceWriter{Sink: b.opt.Pages}, int64(0)
 	var running []chan *claim
 	collect := func(keep int) error {
@@ -209,20 +230,31 @@ func (b *batch) chunk(e *manifest.Entry, split func(emitFunc) error, release fun
 		}
 		return err
 	}
+	// The chunks take turns at whole, in order.
+	turn := make(chan struct{})
+	close(turn)
 	err := split(func(chunk []byte) error {
 		size += int64(len(chunk))
 		done := make(chan *claim, 1)
-		running = append(running, done)
+		mine, next := turn, make(chan struct{})
+		running, turn = append(running, done), next
 		b.sealing <- struct{}{}
 		go func() {
-			done <- b.storeAlone(sha256.Sum256(chunk), chunk)
+			if whole == nil {
+				done <- b.storeAlone(sha256.Sum256(chunk), chunk)
+			} else {
+				<-mine
+				done <- b.storeAlone(whole.Add(chunk, func() { close(next) }), chunk)
+			}
 			release(chunk)
 			<-b.sealing
 		}()
 		return collect(4 * cap(b.sealing))
 	})
 	if err = cmp.Or(err, collect(0)); err == nil {
-		e.Size = size
+		if e.Size = size; whole != nil {
+			e.SHA256 = whole.Sum()
+		}
 		e.Content, err = pieces.Finish(b.ctx)
 	}
 	return err
