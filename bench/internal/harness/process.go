@@ -121,9 +121,9 @@ func (p *Process) CPUSoFar() (time.Duration, error) {
 		stat, _ := os.ReadFile(path) // A process may just have ended.
 		const parent, user, system = 1, 11, 12
 		if fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:])); len(fields) > system && fields[parent] == fmt.Sprint(p.group) {
-			var inUser, inSystem time.Duration
+			var inUser, inSystem int64
 			_, err := fmt.Sscan(fields[user]+" "+fields[system], &inUser, &inSystem)
-			return (inUser + inSystem) * 10 * time.Millisecond, err
+			return time.Duration(inUser+inSystem) * 10 * time.Millisecond, err
 		}
 	}
 	return 0, errors.New("/proc does not show the command")

@@ -61,7 +61,7 @@ func (b *Bench) WithRoom(ctx context.Context, files, bytes int64, use func(dir s
 		return err
 	}
 	failure := use(dir)
-	if files < manyFiles {
+	if files < manyFiles || b.inMemory() {
 		err = testtree.Remove(dir)
 	} else {
 		err = os.Rename(dir, filepath.Join(b.spent(), filepath.Base(b.Scratch)+"-"+filepath.Base(dir)))
@@ -70,6 +70,13 @@ func (b *Bench) WithRoom(ctx context.Context, files, bytes int64, use func(dir s
 		return failure
 	}
 	return err
+}
+
+// inMemory is true of a tmpfs, where deleting leaves nothing to step over, and what is kept takes the programs' memory.
+func (b *Bench) inMemory() bool {
+	const tmpfs = 0x1021994
+	var disk syscall.Statfs_t
+	return syscall.Statfs(b.Dir, &disk) == nil && disk.Type == tmpfs
 }
 
 func (b *Bench) makeRoom(ctx context.Context, files, bytes int64) error {
