@@ -12,10 +12,9 @@ import (
 	"runtime"
 	"slices"
 
+	"golang.org/x/crypto/argon2"
 	"golang.org/x/crypto/chacha20poly1305"
 	"golang.org/x/text/unicode/norm"
-
-	"github.com/quire-backup/quire/internal/base/argon"
 )
 
 // Cost is the work of turning a passphrase into a key with Argon2id.
@@ -157,7 +156,7 @@ func (s slot) open(passphrase string, associated []byte) (*Keyring, error) {
 }
 
 func (s slot) cipher(passphrase string, salt []byte) cipher.AEAD {
-	key := argon.IDKey(norm.NFC.Bytes([]byte(passphrase)), salt, s.cost.Time, s.cost.MemoryKiB, s.cost.Threads)
+	key := argon2.IDKey(norm.NFC.Bytes([]byte(passphrase)), salt, s.cost.Time, s.cost.MemoryKiB, s.cost.Threads, chacha20poly1305.KeySize)
 	if s.cost.MemoryKiB >= 16<<10 {
 		// Argon2's memory is garbage now. Collected at once it is reused; left alone it
 		// would set the collector's pace and double the program's peak.

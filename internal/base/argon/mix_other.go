@@ -1,5 +1,0 @@
-//go:build !amd64 || purego
-
-package argon
-
-func mixers() []mixer { return nil }
