@@ -69,7 +69,7 @@ func (s *Source) Load(ctx context.Context, ref manifest.Ref, ahead []manifest.Re
 func (s *Source) remember(id manifest.ID, raw []byte) {
 	if s.building.Load() {
 		s.cache.Write(cacheName(id), raw)
-	} else {
+	} else if len(raw) > smallPage || !objectio.IsNear(s.Backend) { // A directory gives small pages faster, many in one read.
 		s.pool.Write(cacheName(id), raw)
 	}
 }
