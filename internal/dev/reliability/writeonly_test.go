@@ -37,10 +37,11 @@ func (m *machine) setServerKey(wanted bool) error {
 // withForgottenAndRepaired leaves markers and records that a roll has to carry over.
 func withForgottenAndRepaired(w *world) {
 	a := w.machine("a")
-	w.must("a copy and a forget", a.copy(), a.forget())
+	w.must("a copy", a.copy())
+	// The forget comes last, or the object might be one that nothing uses, and no repair puts back.
 	name := names(w.vault, isContents)[0]
 	w.vault.Set(name, nil)
-	w.must("a repair", a.repairFromMirror())
+	w.must("a repair and a forget", a.repairFromMirror(), a.forget())
 }
 
 func withServer(w *world) {
