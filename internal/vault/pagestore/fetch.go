@@ -1,11 +1,13 @@
 package pagestore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/quire-backup/quire/internal/base/bufpool"
 	"github.com/quire-backup/quire/internal/vault/framing"
@@ -25,38 +27,31 @@ const (
 	earlyBytes = 4 << 20
 )
 
-// early holds pages, still sealed, that came along with another. Those that nobody asks for go after two generations.
+// early holds pages, still sealed, that came along with another. They go after two generations.
 type early struct {
 	mu            sync.Mutex
-	recent, older map[manifest.ID][]byte
+	recent, older map[manifest.ID]*earlyPage
 	size          int
 }
 
-func (e *early) get(id manifest.ID) []byte {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if raw := e.recent[id]; raw != nil {
-		return raw
-	}
-	return e.older[id]
+type earlyPage struct {
+	raw  []byte
+	used atomic.Bool
 }
 
-func (e *early) take(id manifest.ID) []byte {
-	raw := e.get(id)
+func (e *early) get(id manifest.ID) *earlyPage {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	delete(e.recent, id)
-	delete(e.older, id)
-	return raw
+	return cmp.Or(e.recent[id], e.older[id])
 }
 
 func (e *early) keep(raw []byte) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.recent == nil || e.size > earlyBytes {
-		e.recent, e.older, e.size = map[manifest.ID][]byte{}, e.recent, 0
+		e.recent, e.older, e.size = map[manifest.ID]*earlyPage{}, e.recent, 0
 	}
-	e.recent[manifest.ID(raw)], e.size = raw, e.size+len(raw)
+	e.recent[manifest.ID(raw)], e.size = &earlyPage{raw: raw}, e.size+len(raw)
 }
 
 // fetch reads ref and some of the pages ahead, neighbours in one request.

@@ -38,9 +38,11 @@ func cacheName(id manifest.ID) string { return cacheDir + "/" + hex.EncodeToStri
 
 // Load implements manifest.Source.
 func (s *Source) Load(ctx context.Context, ref manifest.Ref, ahead []manifest.Ref) ([]byte, error) {
-	if raw := s.early.take(ref.ID); raw != nil {
-		if page, err := s.open(slices.Clone(raw), ref); err == nil {
-			s.remember(ref.ID, raw)
+	if early := s.early.get(ref.ID); early != nil {
+		if page, err := s.open(slices.Clone(early.raw), ref); err == nil {
+			if !early.used.Swap(true) {
+				s.remember(ref.ID, early.raw)
+			}
 			return page, nil
 		}
 	}
