@@ -95,6 +95,8 @@ func (a *app) backupTo(ctx context.Context, text string, mayCreate bool, r backu
 		all.Add(ctx, err)
 		return all.Err
 	}
+	ctx, stop := plan.HeadStart(ctx)
+	defer stop()
 	run := func(v *vault) error {
 		_, err := plan.Run(ctx, v, a)
 		return err

@@ -10,6 +10,7 @@ import (
 	"github.com/quire-backup/quire/internal/app/gcpace"
 	"github.com/quire-backup/quire/internal/app/outcome"
 	"github.com/quire-backup/quire/internal/app/secret"
+	"github.com/quire-backup/quire/internal/tree/scan"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/lastseen"
 	"github.com/quire-backup/quire/sync"
@@ -66,6 +67,9 @@ func (s *Session) WithVault(ctx context.Context, text string, open Opener, use f
 			} else {
 				v.Passphrase, err = s.findPassphrase(ctx, t, id)
 			}
+			if id != "" && err == nil {
+				scan.HeadStartIn(ctx).Begin(ctx, ownDirs(store, opt), opt.CacheDir)
+			}
 			return v.Passphrase.Text, err
 		}
 		gcpace.Tune()
@@ -85,6 +89,14 @@ func (s *Session) WithVault(ctx context.Context, text string, open Opener, use f
 		}
 		return s.withKeyFault(ctx, v, use(v))
 	})
+}
+
+// ownDirs are those that a backup to store leaves out.
+func ownDirs(store backend.Backend, opt sync.Options) []string {
+	if d, ok := backend.As[backend.Directory](store); ok && d.Dir() != "" {
+		return []string{d.Dir(), opt.CacheDir}
+	}
+	return []string{opt.CacheDir}
 }
 
 // withKeyFault keeps a damaged key file from going unnoticed while its spare does the work.

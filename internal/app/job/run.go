@@ -96,6 +96,8 @@ func (r *run) work(ctx context.Context) error {
 		all.Add(ctx, err)
 		return all.Err
 	}
+	ctx, stop := plan.HeadStart(ctx)
+	defer stop()
 	for _, vault := range j.Vaults {
 		if ctx.Err() != nil {
 			return ctx.Err()

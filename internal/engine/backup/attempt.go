@@ -12,6 +12,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/tree/pattern"
 	"github.com/quire-backup/quire/internal/vault/layout"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -24,6 +25,7 @@ type attempt struct {
 	asked Options
 	// The source is read at path, and comes back at origin. Both are "" for a stream.
 	folder, origin, path string
+	rules                pattern.Rules
 	filters              manifest.Filters
 	// changed, if not nil, has the only paths that are scanned, and partial is then set once the parent is known.
 	changed []string
@@ -195,6 +197,8 @@ func (b *attempt) newCapture(ctx context.Context) (*pipeline, error) {
 	entries.Follow(b.Pages, b.parent.Entries, line.ParentEntries)
 	if line.Entries, line.Skipped = entries, skipped; b.changed != nil {
 		b.narrow(ctx, line, entries, skipped)
+	} else {
+		line.Expect = entries.Expect
 	}
 	line.Contents = b.Contents.NewWriter(ctx, layout.WriteOptions{Folder: b.folder, Compression: compression, Lease: b.hold.Take, Pages: b.sink})
 	return line, b.inherit(ctx, line)

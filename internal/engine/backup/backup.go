@@ -69,7 +69,8 @@ func Run(ctx context.Context, v *session.Vault, source string, opt Options) (Res
 	if err != nil {
 		return Result{}, err
 	}
-	filter, filters, err := opt.filters(path, origin)
+	rules := pattern.Rules{Exclude: opt.Exclude, Include: opt.Include, IgnoreCase: opt.IgnoreCase, Top: pattern.OfSource(path, origin), Where: opt.Where}
+	filter, filters, err := opt.filters(rules)
 	if err != nil {
 		return Result{}, hint.Errorf(session.ErrInvalid, "%w", err)
 	}
@@ -79,7 +80,7 @@ func Run(ctx context.Context, v *session.Vault, source string, opt Options) (Res
 		LeaveOut: v.OwnDirs(), TempDir: v.Cache.TempDir(), Mounted: v.Tuning.Mounted,
 	}
 	first := attempt{
-		asked: opt, filters: filters, folder: cmp.Or(opt.As, folderName(origin)),
+		asked: opt, rules: rules, filters: filters, folder: cmp.Or(opt.As, folderName(origin)),
 		origin: filepath.ToSlash(origin), path: filepath.ToSlash(path),
 	}
 	if opt.Since != "" && opt.Only == nil && !opt.Checksum && !opt.DryRun {
@@ -90,11 +91,7 @@ func Run(ctx context.Context, v *session.Vault, source string, opt Options) (Res
 			}
 		}
 	}
-	result, err := first.scan(ctx, v, scanning)
-	for _, doubt := range filter.Doubts() {
-		v.Opt.Warning(doubt)
-	}
-	return result, err
+	return first.scan(ctx, v, scanning)
 }
 
 // scan backs the source up with copies of b, until no prune overtakes one.
@@ -103,11 +100,18 @@ func (b *attempt) scan(ctx context.Context, v *session.Vault, opt scan.Options) 
 		opt.Only = b.changed
 	}
 	path := filepath.FromSlash(b.path)
-	src, err := scan.Open(path, opt)
+	src, err := scan.HeadStartIn(ctx).Open(path, b.rules, opt)
 	if err != nil {
 		return Result{}, err
 	}
 	defer objectio.Close(src)
+	if opt.Filter = src.Filter(); b.changed == nil {
+		defer func() {
+			for _, doubt := range opt.Filter.Doubts() {
+				v.Opt.Warning(doubt)
+			}
+		}()
+	}
 	// Whoever names a disk or a pipe means what is in it, and would get only the node.
 	if top, err := src.Lstat(""); err == nil && top.Kind != manifest.Directory && top.Kind != manifest.File {
 		return Result{}, hint.With(fmt.Errorf("%s is a device or a pipe, and a source is a directory or a file", path),
@@ -126,15 +130,13 @@ func (b *attempt) scan(ctx context.Context, v *session.Vault, opt scan.Options) 
 }
 
 // filters compiles the rules for one source, and returns them as a revision keeps them too.
-func (opt Options) filters(path, origin string) (*pattern.Filter, manifest.Filters, error) {
+func (opt Options) filters(rules pattern.Rules) (*pattern.Filter, manifest.Filters, error) {
 	for _, name := range opt.ExcludeIfPresent {
 		if !manifest.ValidFolder(name) || strings.ContainsAny(name, "*?") {
 			return nil, manifest.Filters{}, fmt.Errorf("%q cannot mark a directory: it must be the name of a file, with no /, * or ?", name)
 		}
 	}
-	top := pattern.OnDisk(path)
-	top.Paths = append(top.Paths, filepath.ToSlash(origin))
-	filter, err := pattern.Rules{Exclude: opt.Exclude, Include: opt.Include, IgnoreCase: opt.IgnoreCase, Top: top, Where: opt.Where}.Compile()
+	filter, err := rules.Compile()
 	if err != nil {
 		return nil, manifest.Filters{}, err
 	}

@@ -125,8 +125,13 @@ func (c *collector) keep(ctx context.Context, t *task) error {
 	if item.Unstable {
 		c.Problem(item.Path, errUnstable)
 	} else if t.trusted && c.stamps != nil {
-		s := stampOf(item, &item.Entry)
-		c.stamps.Add(item.Path, s[:])
+		if t.stamp == (stamp{}) {
+			t.stamp = stampOf(item, &item.Entry)
+		}
+		c.stamps.Add(item.Path, t.stamp[:])
+	}
+	if c.Expect != nil {
+		c.Expect(t.leaf)
 	}
 	if t.moved {
 		c.result.Moved++

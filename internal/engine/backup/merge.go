@@ -23,10 +23,11 @@ const (
 // merger walks the scan and the parent revision in step, and decides what each path needs.
 type merger struct {
 	*pipeline
-	emit     func(*batch) error
-	batch    *batch
-	stamps   *cache.TrailReader
-	journals []*cache.TrailReader
+	emit      func(*batch) error
+	batch     *batch
+	lastTasks int
+	stamps    *cache.TrailReader
+	journals  []*cache.TrailReader
 	// linked has the nodes with several names that have been met.
 	linked *spill.Table
 	// unread has the paths below which the parent's entries stand, for want of better.
@@ -43,7 +44,7 @@ func (p *pipeline) merge(ctx context.Context, source *scan.Source, emit func(*ba
 	}
 	defer m.close()
 	rootIsDir, formatted := false, int64(0)
-	for item, err := range source.Walk(ctx) {
+	for item, err := range source.Resume(ctx) {
 		if err != nil {
 			return err
 		}
@@ -90,6 +91,9 @@ func (m *merger) visit(ctx context.Context, item *scan.Item) (err error) {
 	t := task{item: item}
 	if t.old, err = m.passParent(ctx, item.Path, false); err != nil {
 		return err
+	}
+	if t.old != nil {
+		t.leaf = m.Parent.Leaf()
 	}
 	gone, err := m.Mounts.meet(item)
 	if item.Status == scan.Found && item.Kind != manifest.Directory && t.old != nil && t.old.Kind == manifest.Directory {
@@ -201,6 +205,7 @@ func (m *merger) recall(ctx context.Context, t *task) (*manifest.Entry, error) {
 			if keep, err := m.keeps(ctx, t.old); err != nil {
 				return nil, err
 			} else if keep {
+				t.stamp = now
 				return t.old, nil
 			}
 		}
@@ -236,7 +241,7 @@ func (m *merger) add(t task) error {
 		}
 	}
 	if m.batch == nil {
-		m.batch = &batch{ready: make(chan struct{})}
+		m.batch = &batch{tasks: make([]task, 0, m.lastTasks), ready: make(chan struct{})}
 	}
 	b := m.batch
 	if b.tasks = append(b.tasks, t); t.step == examine {
@@ -259,5 +264,6 @@ func (m *merger) flush() error {
 	if m.batch = nil; b == nil {
 		return nil
 	}
+	m.lastTasks = len(b.tasks)
 	return m.emit(b)
 }

@@ -36,8 +36,10 @@ type pipeline struct {
 	ParentEntries int64
 	// Entries and Skipped take the two trees. They are nil in a dry run, and so is Contents.
 	Entries, Skipped tree
-	Contents         layout.Writer
-	Deduplicates     bool
+	// Expect, if set, tells Entries which page of the parent comes next.
+	Expect       func(*manifest.Leaf)
+	Contents     layout.Writer
+	Deduplicates bool
 	// Flush makes durable what Contents has sent.
 	Flush func(context.Context) error
 
@@ -73,6 +75,7 @@ type pipeline struct {
 type cursor interface {
 	Peek(context.Context) (*manifest.Entry, error)
 	Advance()
+	Leaf() *manifest.Leaf
 }
 
 // tree is a manifest.Writer, or one for a part.
@@ -100,7 +103,11 @@ type task struct {
 	// item is nil for an entry that only the parent has, and old for one that only the scan has.
 	item *scan.Item
 	old  *manifest.Entry
-	step step
+	// leaf is the page of old, if the scan has that too.
+	leaf *manifest.Leaf
+	// stamp is set if the cache vouches for old.
+	stamp stamp
+	step  step
 	// trusted is set if the item will change its identity when it changes its contents.
 	trusted bool
 	// stored is set if the contents went into the vault since the parent.

@@ -29,6 +29,11 @@ type Rules struct {
 	Where func(pattern string) string
 }
 
+// Equal reports whether two sets of rules choose the same paths.
+func (r Rules) Equal(o Rules) bool {
+	return slices.Equal(r.Exclude, o.Exclude) && slices.Equal(r.Include, o.Include) && r.IgnoreCase == o.IgnoreCase && slices.Equal(r.Top.Paths, o.Top.Paths)
+}
+
 // New compiles patterns that are relative to no particular directory.
 func New(exclude, include []string) (*Filter, error) {
 	return Rules{Exclude: exclude, Include: include}.Compile()

@@ -35,6 +35,13 @@ func OnDisk(dir string) Top {
 	return top
 }
 
+// OfSource returns the Top for a source that is read at path, and comes back at origin.
+func OfSource(path, origin string) Top {
+	top := OnDisk(path)
+	top.Paths = append(top.Paths, filepath.ToSlash(origin))
+	return top
+}
+
 var (
 	homePrefix  = regexp.MustCompile(`^(~|\$HOME|\$\{HOME\}|(?i:%USERPROFILE%))[/\\]`)
 	drivePrefix = regexp.MustCompile(`^[A-Za-z]:[/\\]`)

@@ -1,8 +1,6 @@
 package scan
 
 import (
-	"context"
-
 	"github.com/quire-backup/quire/internal/base/spill"
 	"github.com/quire-backup/quire/internal/tree/pattern"
 	"github.com/quire-backup/quire/internal/tree/syscalls"
@@ -13,8 +11,11 @@ import (
 // the root and lets go of it before it descends, so depth costs no descriptors.
 type lister struct {
 	*Source
-	ctx           context.Context
-	ordered, work chan<- *batch
+	*walk
+	work chan<- *batch
+	// holding is set while a head start examines the items itself, and keeps them in held.
+	holding bool
+	held    []*Item
 
 	// device is that of the root, and here that of the current directory.
 	device, here uint64
@@ -58,12 +59,37 @@ func (l *lister) send(dir *syscalls.SharedDir, items ...*Item) error {
 		return l.ctx.Err()
 	}
 	b := &batch{items: items, done: make(chan struct{})}
-	if dir == nil {
+	switch {
+	case dir == nil:
 		close(b.done)
-	} else {
+	case l.holding:
+		b.dir = dir.Hold()
+		l.complete(l.ctx, b)
+	default:
 		b.dir = dir.Hold()
 		l.work <- b
 	}
+	if !l.holding {
+		return l.queue(b)
+	}
+	if l.held = append(l.held, items...); len(l.held) < earlyItems && !l.awaited.Load() {
+		return l.ctx.Err()
+	}
+	return l.handOver()
+}
+
+// handOver sends what is held, and holds no more.
+func (l *lister) handOver() error {
+	if !l.holding {
+		return nil
+	}
+	b := &batch{items: l.held, done: make(chan struct{})}
+	l.holding, l.held = false, nil
+	close(b.done)
+	return l.queue(b)
+}
+
+func (l *lister) queue(b *batch) error {
 	select {
 	case l.ordered <- b:
 		return l.ctx.Err()

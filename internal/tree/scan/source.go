@@ -10,6 +10,7 @@ import (
 	"sync"
 
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/tree/pattern"
 	"github.com/quire-backup/quire/internal/tree/syscalls"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
@@ -23,6 +24,8 @@ type Source struct {
 	// base is the root, or if that is no directory its parent, in which it is called leaf.
 	base syscalls.Dir
 	leaf string
+	// early is the walk of a head start, until Resume takes it.
+	early *walk
 
 	// inUse keeps Close from freeing the descriptor's number under a worker.
 	inUse  sync.RWMutex
@@ -71,6 +74,9 @@ func (s *Source) openBase() error {
 
 // Close releases the source. Files that are open stay usable; items can no longer be opened.
 func (s *Source) Close() error {
+	if s.early != nil {
+		s.early.stop()
+	}
 	s.inUse.Lock()
 	defer s.inUse.Unlock()
 	if !s.closed {
@@ -79,6 +85,9 @@ func (s *Source) Close() error {
 	}
 	return nil
 }
+
+// Filter returns the one that its walks use.
+func (s *Source) Filter() *pattern.Filter { return s.opt.Filter }
 
 // named says which file an error is about.
 func (s *Source) named(op, path string, err error) error {

@@ -1,12 +1,15 @@
 package scan
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
 	"iter"
 	"runtime"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/quire-backup/quire/internal/tree/syscalls"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -36,40 +39,80 @@ type batch struct {
 // One goroutine lists directories ahead of the caller, and several examine what it finds,
 // which also hides the delay of a cold disk or a network.
 func (s *Source) Walk(ctx context.Context) iter.Seq2[*Item, error] {
-	return func(yield func(*Item, error) bool) {
-		ctx, cancel := context.WithCancel(ctx)
-		var running sync.WaitGroup
-		defer running.Wait()
-		defer cancel()
+	return func(yield func(*Item, error) bool) { s.start(ctx, false).all(ctx, yield) }
+}
 
-		ordered, work := make(chan *batch, batchesAhead), make(chan *batch, batchesAhead)
-		var err error
-		running.Go(func() {
-			defer close(work)
-			defer close(ordered)
-			err = (&lister{Source: s, ctx: ctx, ordered: ordered, work: work}).run()
-		})
-		for range min(max(runtime.GOMAXPROCS(0), 2), 8) {
-			running.Go(func() {
-				for b := range work {
-					s.complete(ctx, b)
-				}
-			})
+// Resume is Walk, but goes on with a head start if there is one. It is for one goroutine.
+func (s *Source) Resume(ctx context.Context) iter.Seq2[*Item, error] {
+	return func(yield func(*Item, error) bool) {
+		w := s.early
+		if s.early = nil; w != nil && !w.fresh() {
+			w.stop()
+			w = nil
 		}
-		for b := range ordered {
-			if <-b.done; ctx.Err() != nil {
-				yield(nil, ctx.Err())
+		if w == nil {
+			w = s.start(ctx, false)
+		}
+		w.all(ctx, yield)
+	}
+}
+
+// walk is a walk under way.
+type walk struct {
+	began   time.Time
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+	ordered chan *batch
+	// awaited is set once somebody wants the items.
+	awaited atomic.Bool
+	// err may be read once ordered is closed.
+	err error
+}
+
+// start begins a walk. An early one keeps to one core until it is awaited.
+func (s *Source) start(ctx context.Context, early bool) *walk {
+	w, work := &walk{began: time.Now(), ordered: make(chan *batch, batchesAhead)}, make(chan *batch, batchesAhead)
+	w.ctx, w.cancel = context.WithCancel(ctx)
+	w.running.Go(func() {
+		defer close(work)
+		defer close(w.ordered)
+		l := &lister{Source: s, walk: w, work: work, holding: early}
+		w.err = cmp.Or(l.run(), l.handOver())
+	})
+	for range min(max(runtime.GOMAXPROCS(0), 2), 8) {
+		w.running.Go(func() {
+			for b := range work {
+				s.complete(w.ctx, b)
+			}
+		})
+	}
+	return w
+}
+
+func (w *walk) stop() {
+	w.cancel()
+	w.running.Wait()
+}
+
+func (w *walk) all(ctx context.Context, yield func(*Item, error) bool) {
+	defer w.stop()
+	defer context.AfterFunc(ctx, w.cancel)()
+	w.awaited.Store(true)
+	for b := range w.ordered {
+		<-b.done
+		if err := cmp.Or(ctx.Err(), w.ctx.Err()); err != nil {
+			yield(nil, err)
+			return
+		}
+		for i, item := range b.items {
+			if b.items[i] = nil; item != nil && !yield(item, nil) {
 				return
 			}
-			for _, item := range b.items {
-				if item != nil && !yield(item, nil) {
-					return
-				}
-			}
 		}
-		if err != nil {
-			yield(nil, err)
-		}
+	}
+	if w.err != nil {
+		yield(nil, cmp.Or(ctx.Err(), w.err))
 	}
 }
 

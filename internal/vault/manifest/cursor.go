@@ -52,6 +52,7 @@ type Cursor struct {
 	source  Source
 	pending []span // the next page is last
 	entries []Entry
+	leaf    *Leaf
 	// wanted limits the cursor to a run of paths; nil means all that are left.
 	wanted func(path string) bool
 }
@@ -202,7 +203,7 @@ func (c *Cursor) unfold(s span, page []byte) error {
 			return err
 		}
 		if fits(entries[0].Path, entries[len(entries)-1].Path) {
-			c.entries = entries
+			c.entries, c.leaf = entries, &Leaf{s, entries}
 			return nil
 		}
 	} else {

@@ -34,6 +34,9 @@ type Writer struct {
 	former        Tree
 	source        Source
 	formerEntries int64
+	// repeating is a leaf of that tree whose first repeated entries were added last, and are not written yet.
+	expected, repeating *Leaf
+	repeated            int
 
 	// levels has the open page of each height.
 	levels     []*level
@@ -56,7 +59,16 @@ func (w *Writer) Follow(source Source, former Tree, entries int64) {
 
 // Add appends e, which must come after every entry added before.
 func (w *Writer) Add(ctx context.Context, e *Entry) error {
-	if w.entries > 0 && Compare(w.last, e.Path) >= 0 {
+	if held, err := w.repeats(ctx, e); held || err != nil {
+		return err
+	}
+	return w.write(ctx, e)
+}
+
+func (w *Writer) isNext(path string) bool { return w.entries == 0 || Compare(w.last, path) < 0 }
+
+func (w *Writer) write(ctx context.Context, e *Entry) error {
+	if !w.isNext(e.Path) {
 		return fmt.Errorf("index: %q is out of order after %q", e.Path, w.last)
 	}
 	l, err := w.reach(ctx, 0, e.Path)
@@ -81,6 +93,9 @@ func readable(encoded []byte, previous string, e *Entry) bool {
 
 // Finish stores what is left and returns the tree.
 func (w *Writer) Finish(ctx context.Context) (Tree, error) {
+	if err := w.release(ctx, true); err != nil {
+		return Tree{}, err
+	}
 	for height := 0; height < len(w.levels); height++ {
 		l := w.levels[height]
 		if height > 0 && height == len(w.levels)-1 && !w.unchanged(l) {
@@ -170,13 +185,8 @@ func (w *Writer) store(ctx context.Context, l *level, parts int) error {
 	for i := range parts {
 		items := l.items[i*len(l.items)/parts : (i+1)*len(l.items)/parts]
 		ref, err := w.sink.Store(ctx, w.encode(l, items))
-		if err != nil {
-			return err
-		}
-		first := items[0].path
-		above, err := w.reach(ctx, l.height+1, first)
 		if err == nil {
-			err = w.added(ctx, above, first, appendRef(AppendPath(above.body, above.last(), first), ref))
+			err = w.refer(ctx, l.height+1, items[0].path, ref)
 		}
 		if err != nil {
 			return err
@@ -184,6 +194,15 @@ func (w *Writer) store(ctx context.Context, l *level, parts int) error {
 	}
 	l.body, l.items, l.pathBytes, l.formerSize, l.cut = l.body[:0], l.items[:0], 0, 0, true
 	return nil
+}
+
+// refer adds the page that starts at first to the branch of that height.
+func (w *Writer) refer(ctx context.Context, height int, first string, ref Ref) error {
+	above, err := w.reach(ctx, height, first)
+	if err != nil {
+		return err
+	}
+	return w.added(ctx, above, first, appendRef(AppendPath(above.body, above.last(), first), ref))
 }
 
 // encode returns the page of some of a level's items. It is valid until the next call.

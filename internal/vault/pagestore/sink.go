@@ -52,6 +52,17 @@ func (s *Sink) Holds(page []byte) bool {
 	return ok
 }
 
+// Share implements manifest.Sharer.
+func (s *Sink) Share(id manifest.ID) (manifest.Ref, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	known, ok := s.known[id]
+	if ok {
+		s.known[id] = knownPage{known.ref, true}
+	}
+	return known.ref, ok
+}
+
 // Store implements manifest.Sink.
 func (s *Sink) Store(ctx context.Context, page []byte) (manifest.Ref, error) {
 	id := s.source.Blocks.ID(sha256.Sum256(page))

@@ -1,0 +1,86 @@
+package scan
+
+import (
+	"context"
+	"os"
+	"reflect"
+	"time"
+
+	"github.com/quire-backup/quire/internal/tree/pattern"
+)
+
+const (
+	// earlyItems bounds what a head start holds: about 11 MiB, and as much as one core sees during a key derivation.
+	earlyItems = 32 << 10
+	// earlyFor is how long what it saw is taken for the present.
+	earlyFor = time.Minute
+)
+
+// HeadStart walks a source while its vault is being unlocked, which leaves a core idle.
+// The backup takes that walk over if it would have made the same one.
+// It belongs to one goroutine, and a nil HeadStart does nothing.
+type HeadStart struct {
+	root  string
+	rules pattern.Rules
+	opt   Options
+
+	source *Source
+}
+
+type headStartKey struct{}
+
+// WithHeadStart returns a context with a head start that has not begun. The Filter of opt is to come from rules.
+func WithHeadStart(ctx context.Context, root string, rules pattern.Rules, opt Options) (_ context.Context, stop func()) {
+	h := &HeadStart{root: root, rules: rules, opt: opt}
+	return context.WithValue(ctx, headStartKey{}, h), h.stop
+}
+
+// HeadStartIn returns the head start of ctx, or nil.
+func HeadStartIn(ctx context.Context) *HeadStart {
+	h, _ := ctx.Value(headStartKey{}).(*HeadStart)
+	return h
+}
+
+// Begin starts afresh, with that value for Options.LeaveOut and TempDir. What goes wrong is left for the backup to find.
+func (h *HeadStart) Begin(ctx context.Context, leaveOut []string, tempDir string) {
+	if h == nil {
+		return
+	}
+	h.stop()
+	filter, err := h.rules.Compile()
+	if _, missing := os.Stat(tempDir); err != nil || missing != nil {
+		return
+	}
+	h.opt.Filter, h.opt.LeaveOut, h.opt.TempDir = filter, leaveOut, tempDir
+	if h.source, err = Open(h.root, h.opt); err == nil {
+		h.source.early = h.source.start(ctx, true)
+	}
+}
+
+// Open is the function Open, where the Filter of opt comes from rules. It hands over the head start's source if that fits.
+func (h *HeadStart) Open(root string, rules pattern.Rules, opt Options) (*Source, error) {
+	if h == nil || h.source == nil {
+		return Open(root, opt)
+	}
+	same := opt
+	same.Filter, same.TempDir = h.opt.Filter, h.opt.TempDir
+	if root != h.root || !rules.Equal(h.rules) || !reflect.DeepEqual(same, h.opt) || !h.source.early.fresh() {
+		h.stop()
+		return Open(root, opt)
+	}
+	s := h.source
+	h.source = nil
+	return s, nil
+}
+
+func (h *HeadStart) stop() {
+	if h.source != nil {
+		_ = h.source.Close()
+		h.source = nil
+	}
+}
+
+// fresh asks both clocks, since one of them stands still while the machine sleeps.
+func (w *walk) fresh() bool {
+	return time.Since(w.began) < earlyFor && time.Since(w.began.Round(0)).Abs() < earlyFor
+}
