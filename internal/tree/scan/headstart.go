@@ -9,12 +9,11 @@ import (
 	"github.com/quire-backup/quire/internal/tree/pattern"
 )
 
-const (
-	// earlyItems bounds what a head start holds: about 11 MiB, and as much as one core sees during a key derivation.
-	earlyItems = 32 << 10
-	// earlyFor is how long what it saw is taken for the present.
-	earlyFor = time.Minute
-)
+// earlyFor is how long what a head start saw is taken for the present.
+const earlyFor = time.Minute
+
+// earlyBytes bounds what it holds. That is 110,000 short paths, or what one core sees during a key derivation.
+var earlyBytes = 16 << 20
 
 // HeadStart walks a source while its vault is being unlocked, which leaves a core idle.
 // The backup takes that walk over if it would have made the same one.

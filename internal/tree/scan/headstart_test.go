@@ -3,14 +3,17 @@
 package scan
 
 import (
-	"fmt"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"testing"
 
+	"pgregory.net/rapid"
+
 	"github.com/quire-backup/quire/internal/dev/testtree"
 	"github.com/quire-backup/quire/internal/tree/pattern"
+	"github.com/quire-backup/quire/internal/tree/syscalls"
 )
 
 func begin(t *testing.T, root string) *HeadStart {
@@ -55,19 +58,40 @@ func TestAHeadStartServesOnlyTheSameWalkAndOnlyOnce(t *testing.T) {
 	}
 }
 
-func TestAHeadStartIsBoundedAndLosesNothing(t *testing.T) {
-	root, want := build(t, "seed"), []string{""}
-	for i := range earlyItems + 2*batchSize*batchesAhead {
-		want = append(want, fmt.Sprintf("%06d", i))
+func TestAHeadStartIsBoundedAndYieldsWhatAWalkDoes(t *testing.T) {
+	defer func(was int) { earlyBytes = was }(earlyBytes)
+	root := build(t, "seed")
+	must(t, testtree.Build(filepath.Join(root, "tree"), 1, testtree.Options{Nodes: 600, MaxSize: 100}))
+	var want []Item
+	for item, err := range open(t, root, Options{}).Walk(t.Context()) {
+		must(t, err)
+		item.source = nil
+		want = append(want, *item)
 	}
-	must(t, testtree.Write(root, want[1:]...))
-	begin(t, root) // One that nobody takes must end too.
-	h := begin(t, root)
-	first := <-h.source.early.ordered
-	if n := len(first.items); n < earlyItems || n > earlyItems+batchSize {
-		t.Fatalf("it held %d items", n)
+	for _, earlyBytes = range []int{1, 20 << 10, 1 << 30} {
+		begin(t, root).stop() // One that nobody takes must end too.
+		s := begin(t, root).source
+		first := <-s.early.ordered
+		var got []Item
+		keep := func(item *Item, err error) bool {
+			must(t, err)
+			got = append(got, *item)
+			got[len(got)-1].source = nil
+			return true
+		}
+		s.yieldHeld(first.held, keep)
+		held := len(got)
+		if s.Resume(t.Context())(keep); !reflect.DeepEqual(got, want) || (held == len(want)) != (earlyBytes == 1<<30) {
+			t.Errorf("with %d bytes it held %d, and yielded %d for %d", earlyBytes, held, len(got), len(want))
+		}
 	}
-	if got := resumed(t, h.source); !slices.Equal(got, append(want[len(first.items):], "seed")) {
-		t.Errorf("%d items came after the first %d", len(got), len(first.items))
-	}
+}
+
+func TestAHeldItemKeepsEveryField(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		want, item := rapid.Make[syscalls.Stat]().Draw(t, "stat"), new(Source).newItem("")
+		if item.describe(&want); item.stat() != want {
+			t.Fatalf("got %+v", item.stat())
+		}
+	})
 }

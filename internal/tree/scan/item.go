@@ -56,6 +56,14 @@ func (it *Item) describe(st *syscalls.Stat) {
 	it.Identity = Identity{Device: st.Device, Inode: st.Inode, Links: st.Links, Ctime: st.Ctime}
 }
 
+// stat undoes describe.
+func (it *Item) stat() syscalls.Stat {
+	return syscalls.Stat{
+		ID: it.id(), Kind: it.Kind, Sparse: it.Sparse, MountRoot: it.mountRoot, Mode: it.Mode, UID: it.UID, GID: it.GID, Major: it.Major, Minor: it.Minor,
+		Size: it.Size, Links: it.Identity.Links, Mtime: it.Mtime, Ctime: it.Identity.Ctime, Birth: it.Birth,
+	}
+}
+
 // pass turns the item into a note that its path was passed over.
 func (it *Item) pass(status Status, kind manifest.Kind, reason error) {
 	*it = Item{Entry: manifest.Entry{Path: it.Path, Kind: kind}, Status: status, Err: reason, source: it.source}

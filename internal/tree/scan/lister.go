@@ -14,8 +14,10 @@ type lister struct {
 	*walk
 	work chan<- *batch
 	// holding is set while a head start examines the items itself, and keeps them in held.
-	holding bool
-	held    []*Item
+	holding   bool
+	held      [][]held
+	heldBytes int
+	spare     []*Item
 
 	// device is that of the root, and here that of the current directory.
 	device, here uint64
@@ -72,21 +74,10 @@ func (l *lister) send(dir *syscalls.SharedDir, items ...*Item) error {
 	if !l.holding {
 		return l.queue(b)
 	}
-	if l.held = append(l.held, items...); len(l.held) < earlyItems && !l.awaited.Load() {
+	if l.hold(items); l.heldBytes < earlyBytes && !l.awaited.Load() {
 		return l.ctx.Err()
 	}
 	return l.handOver()
-}
-
-// handOver sends what is held, and holds no more.
-func (l *lister) handOver() error {
-	if !l.holding {
-		return nil
-	}
-	b := &batch{items: l.held, done: make(chan struct{})}
-	l.holding, l.held = false, nil
-	close(b.done)
-	return l.queue(b)
 }
 
 func (l *lister) queue(b *batch) error {

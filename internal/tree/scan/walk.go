@@ -29,7 +29,9 @@ var errReplaced = errors.New("it was replaced by a directory during the backup")
 type batch struct {
 	dir   *syscalls.SharedDir
 	items []*Item
-	done  chan struct{}
+	// held is instead all that a head start has seen.
+	held [][]held
+	done chan struct{}
 }
 
 // Walk yields the tree in index order, starting with the root, "". Trouble with one path
@@ -59,6 +61,7 @@ func (s *Source) Resume(ctx context.Context) iter.Seq2[*Item, error] {
 
 // walk is a walk under way.
 type walk struct {
+	source  *Source
 	began   time.Time
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -72,7 +75,7 @@ type walk struct {
 
 // start begins a walk. An early one keeps to one core until it is awaited.
 func (s *Source) start(ctx context.Context, early bool) *walk {
-	w, work := &walk{began: time.Now(), ordered: make(chan *batch, batchesAhead)}, make(chan *batch, batchesAhead)
+	w, work := &walk{source: s, began: time.Now(), ordered: make(chan *batch, batchesAhead)}, make(chan *batch, batchesAhead)
 	w.ctx, w.cancel = context.WithCancel(ctx)
 	w.running.Go(func() {
 		defer close(work)
@@ -105,8 +108,11 @@ func (w *walk) all(ctx context.Context, yield func(*Item, error) bool) {
 			yield(nil, err)
 			return
 		}
-		for i, item := range b.items {
-			if b.items[i] = nil; item != nil && !yield(item, nil) {
+		if !w.source.yieldHeld(b.held, yield) {
+			return
+		}
+		for _, item := range b.items {
+			if item != nil && !yield(item, nil) {
 				return
 			}
 		}
