@@ -23,6 +23,8 @@ const (
 // merger walks the scan and the parent revision in step, and decides what each path needs.
 type merger struct {
 	*pipeline
+	// parent stands in for Parent.
+	parent    cursor
 	emit      func(*batch) error
 	batch     *batch
 	lastTasks int
@@ -43,6 +45,14 @@ func (p *pipeline) merge(ctx context.Context, source *scan.Source, emit func(*ba
 		linked: spill.NewTable(spill.KeySize, p.Cache.TempDir()), unread: map[string]bool{},
 	}
 	defer m.close()
+	m.parent = p.Parent
+	if whole, ok := p.Parent.(*manifest.Cursor); ok {
+		loading, cancel := context.WithCancel(ctx)
+		ahead := whole.Ahead(loading)
+		defer ahead.Close()
+		defer cancel()
+		m.parent = ahead
+	}
 	rootIsDir, formatted := false, int64(0)
 	for item, err := range source.Resume(ctx) {
 		if err != nil {
@@ -93,7 +103,7 @@ func (m *merger) visit(ctx context.Context, item *scan.Item) (err error) {
 		return err
 	}
 	if t.old != nil {
-		t.leaf = m.Parent.Leaf()
+		t.leaf = m.parent.Leaf()
 	}
 	gone, err := m.Mounts.meet(item)
 	if item.Status == scan.Found && item.Kind != manifest.Directory && t.old != nil && t.old.Kind == manifest.Directory {
@@ -130,7 +140,7 @@ func (m *merger) markUnread(path string) {
 // and returns its entry for path.
 func (m *merger) passParent(ctx context.Context, path string, all bool) (*manifest.Entry, error) {
 	for {
-		old, err := m.Parent.Peek(ctx)
+		old, err := m.parent.Peek(ctx)
 		if lost := manifest.AsLost(err); lost != nil {
 			m.Warn(fmt.Errorf("in the last revision %s; those files are stored again", lost.Error()))
 			continue
@@ -145,7 +155,7 @@ func (m *merger) passParent(ctx context.Context, path string, all bool) (*manife
 		if order > 0 {
 			return nil, nil
 		}
-		if m.Parent.Advance(); order == 0 {
+		if m.parent.Advance(); order == 0 {
 			return old, nil
 		}
 		t := task{old: old, step: drop}

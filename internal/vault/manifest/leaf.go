@@ -18,6 +18,8 @@ func (c *Cursor) Leaf() *Leaf { return c.leaf }
 type Sharer interface {
 	// Share is Store for a page that it holds, and otherwise reports false.
 	Share(ID) (Ref, bool)
+	// Identify returns the id that Store would give a page.
+	Identify(page []byte) ID
 }
 
 // Expect tells w of the former tree's leaf that the next entries may repeat. One that they

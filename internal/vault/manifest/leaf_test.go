@@ -2,7 +2,9 @@ package manifest
 
 import (
 	"context"
+	"crypto/sha256"
 	"maps"
+	"reflect"
 	"slices"
 	"testing"
 
@@ -23,6 +25,11 @@ func (s *sharing) Share(id ID) (Ref, bool) {
 	}
 	s.shared++
 	return Ref{ID: id, Size: uint32(len(s.pages[id]))}, true
+}
+
+func (s *sharing) Identify(page []byte) ID {
+	sum := sha256.Sum256(page)
+	return ID(sum[:])
 }
 
 // expect is follow as a backup does it, reading the former tree from source.
@@ -76,5 +83,51 @@ func TestAnEntryThatIsStoredElsewhereRepeatsNothing(t *testing.T) {
 		if s.expect(s, former, entries, 20).Equal(former) {
 			t.Errorf("%+v was lost", moved)
 		}
+	}
+}
+
+func TestAheadYieldsWhatItsCursorWould(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		s := newShelf()
+		tree := s.write(files(drawSizes(t)), 3)
+		for _, id := range slices.SortedFunc(maps.Keys(s.pages), func(a, b ID) int { return slices.Compare(a[:], b[:]) }) {
+			if rapid.IntRange(0, 9).Draw(t, "fate") == 9 {
+				delete(s.pages, id)
+			}
+		}
+		want, wantLost := rest(tree.Cursor(s))
+		tree.Cursor(s).Ahead(t.Context()).Close()
+		a := tree.Cursor(s).Ahead(t.Context())
+		defer a.Close()
+		var got []Entry
+		var lost []*LostError
+		for e, err := a.Peek(t.Context()); e != nil || err != nil; e, err = a.Peek(t.Context()) {
+			if err != nil {
+				lost = append(lost, AsLost(err))
+			} else {
+				got = append(got, *e)
+				a.Advance()
+			}
+		}
+		if !reflect.DeepEqual(got, want) || !reflect.DeepEqual(lost, wantLost) {
+			t.Fatalf("got %q and %v", pathsOf(got), lost)
+		}
+	})
+}
+
+func TestALostLeafIsStoredAgainAsItWas(t *testing.T) {
+	s, entries := &sharing{shelf: newShelf()}, numbered("f", 3000)
+	former := s.write(entries, 100)
+	for _, leaf := range former.children {
+		delete(s.pages, leaf.Ref.ID)
+	}
+	w := NewWriter(s, [32]byte{1}, 100)
+	w.Follow(s, former, int64(len(entries)))
+	for i := range entries {
+		check.OK(w.Add(t.Context(), &entries[i]))
+	}
+	check.Must(w.Finish(t.Context()))
+	if got, lost := rest(former.Cursor(s)); len(got) != len(entries) {
+		t.Errorf("the former tree has %d entries, and %v", len(got), lost)
 	}
 }

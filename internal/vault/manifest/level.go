@@ -13,6 +13,8 @@ type level struct {
 	former *Cursor
 	// formerSize is that of the former pages whose place the items take.
 	formerSize int
+	// formerID is that of the last of them.
+	formerID ID
 	// cut is set once a page has been stored from that place.
 	cut bool
 }
@@ -46,14 +48,14 @@ func (l *level) add(path string, body []byte) {
 	l.items, l.body, l.pathBytes = append(l.items, item{path, len(l.body), len(body)}), body, l.pathBytes+len(path)
 }
 
-// pass moves past the former pages that start at or before path, and returns the size of the last, or 0.
-func (l *level) pass(ctx context.Context, path string) (size int, _ error) {
+// pass moves past the former pages that start at or before path, and returns the last. Its Size is 0 if there is none.
+func (l *level) pass(ctx context.Context, path string) (last Ref, _ error) {
 	for c := l.former; c != nil && len(c.pending) > 0 && Compare(c.top().First, path) <= 0; {
 		if c.top().height == l.height {
-			size = int(c.pop().Ref.Size)
+			last = c.pop().Ref
 		} else if err := c.expand(ctx); err != nil && AsLost(err) == nil {
-			return 0, err
+			return Ref{}, err
 		}
 	}
-	return size, nil
+	return last, nil
 }

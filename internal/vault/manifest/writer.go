@@ -123,15 +123,15 @@ func (w *Writer) reach(ctx context.Context, height int, path string) (*level, er
 		w.levels = append(w.levels, newLevel(height, w.former, w.source))
 	}
 	l := w.levels[height]
-	size, err := l.pass(ctx, path)
-	if size == 0 || err != nil {
+	former, err := l.pass(ctx, path)
+	if former.Size == 0 || err != nil {
 		return l, err
 	}
 	// What deletions have left of a page joins the next.
 	if len(l.items) == 0 || l.cut || len(l.items) >= max(w.small()/3, 2) || w.unchanged(l) {
 		err, l.formerSize = w.settle(ctx, l), 0
 	}
-	l.formerSize, l.cut = l.formerSize+size, false
+	l.formerSize, l.formerID, l.cut = l.formerSize+int(former.Size), former.ID, false
 	return l, err
 }
 
@@ -165,7 +165,12 @@ func (w *Writer) unchanged(l *level) bool {
 		return false
 	}
 	page := w.encode(l, l.items)
-	return len(page) == l.formerSize && w.sink.Holds(page)
+	if len(page) != l.formerSize {
+		return false
+	}
+	// One that the vault has lost must come back whole, for the earlier revisions that need it.
+	sink, ok := w.sink.(Sharer)
+	return ok && sink.Identify(page) == l.formerID || w.sink.Holds(page)
 }
 
 // settle stores the open page, in small ones if it is a change to the former tree.

@@ -43,12 +43,20 @@ func (s *Sink) Offer(ref manifest.Ref) {
 	}
 }
 
+var _ manifest.Sharer = (*Sink)(nil)
+
+// Identify implements manifest.Sharer.
+func (s *Sink) Identify(page []byte) manifest.ID {
+	id := s.source.Blocks.ID(sha256.Sum256(page))
+	return manifest.ID(id[:])
+}
+
 // Holds implements manifest.Sink.
 func (s *Sink) Holds(page []byte) bool {
-	id := s.source.Blocks.ID(sha256.Sum256(page))
+	id := s.Identify(page)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	_, ok := s.known[manifest.ID(id[:])]
+	_, ok := s.known[id]
 	return ok
 }
 
