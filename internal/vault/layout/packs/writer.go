@@ -24,7 +24,7 @@ type writer struct {
 	opt    layout.WriteOptions
 	gear   *chunker.Gear
 	packer *packfile.Packer
-	// sealing bounds the chunks that are being hashed and sealed.
+	// sealing bounds the chunks that are being hashed and sealed. One of them may be waiting for its turn.
 	sealing chan struct{}
 	// avoid takes the lease, and returns the test for places that must not be adopted.
 	avoid func() (func(manifest.Place) bool, error)
@@ -46,7 +46,7 @@ type claim struct {
 func (l *Layout) NewWriter(ctx context.Context, opt layout.WriteOptions) layout.Writer {
 	w := &writer{
 		Layout: l, ctx: ctx, opt: opt, gear: chunker.NewGear(l.Ring.NameKey), packer: l.catalog.NewPacker(ctx),
-		sealing: make(chan struct{}, min(runtime.GOMAXPROCS(0), 6)), claims: map[manifest.ID]*claim{},
+		sealing: make(chan struct{}, min(runtime.GOMAXPROCS(0)+1, 6)), claims: map[manifest.ID]*claim{},
 	}
 	w.packer.Closed = l.catalog.Cover
 	w.avoid = sync.OnceValues(func() (func(manifest.Place) bool, error) {
