@@ -2,6 +2,7 @@ package sync_test
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
@@ -496,4 +497,24 @@ func TestACopyKeepsAWholeObjectThatHasGrownInItsSource(t *testing.T) {
 	w.vault = w.path("copy")
 	w.newMachine()
 	w.verifies()
+}
+
+func TestAWriteOnlyKeyInADormantFolderDrawsAWarning(t *testing.T) {
+	for _, host := range []string{"", "elsewhere"} {
+		t.Run(host, func(t *testing.T) {
+			w := newWorld(t, sync.Packs)
+			w.write("file: true")
+			first := w.backup().Revision.ID
+			s := w.server("server")
+			w.ok(s.open())
+			w.ok(os.Chtimes(filepath.Join(w.vault, w.Inner().Ledger.SignedName()), time.Now(), time.Now()))
+			s.now = time.Now().Add(day)
+			s.forgeRevision(s.Inner().Ledger, first, time.Hour, func(r *manifest.Revision) {
+				r.Host, r.Entries = cmp.Or(manifest.Raw(host), r.Host), s.load(first).Entries
+			})
+			w.warnings = nil
+			check.Must(w.view().Stat(w.ctx, "", "photos"))
+			w.equal(len(w.warnings) > 0, host != "")
+		})
+	}
 }

@@ -41,19 +41,25 @@ func (v *Vault) AddWriteOnlyKey(ctx context.Context, name, passphrase string) er
 // IsWriteOnly reports whether the key of that name is write-only.
 func (v *Vault) IsWriteOnly(name string) bool { return v.inner.Keys.File.Author(name) != 0 }
 
-// Unproven returns the revisions that a key which no longer counts can have made: one from before
-// a rekey, or a write-only key that passed for another.
-func (v *Vault) Unproven(ctx context.Context) ([]Revision, error) {
-	return revisionsOf(keychange.Unproven(ctx, v.inner))
+// Doubts is what a key that no longer counts can have made: one from before a rekey, or a write-only key that passed for another.
+type Doubts struct {
+	Revisions []Revision
+	// Records are the names of objects that tell of forgetting, repairs and pruning.
+	Records []string
 }
 
-// Vouch makes the revisions with the given ids count as proven, as they are now.
-func (v *Vault) Vouch(ctx context.Context, ids ...string) ([]Revision, error) {
-	return revisionsOf(keychange.Vouch(ctx, v.inner, ids))
+// Unproven returns all that is in doubt.
+func (v *Vault) Unproven(ctx context.Context) (Doubts, error) {
+	return doubtsOf(keychange.Unproven(ctx, v.inner))
 }
 
-func revisionsOf(revs []index.Revision, err error) ([]Revision, error) {
-	return convertAll(revs, func(r index.Revision) Revision { return Revision(r) }), err
+// Vouch makes the revisions with the given ids, and the records with the given names, count as proven, as they are now.
+func (v *Vault) Vouch(ctx context.Context, names ...string) (Doubts, error) {
+	return doubtsOf(keychange.Vouch(ctx, v.inner, names))
+}
+
+func doubtsOf(d keychange.Doubts, err error) (Doubts, error) {
+	return Doubts{convertAll(d.Revisions, func(r index.Revision) Revision { return Revision(r) }), d.Records}, err
 }
 
 // RemoveKey removes a passphrase other than the one that opened the vault.

@@ -34,6 +34,8 @@ type Options struct {
 	StateDir string
 	// Location names the vault in messages and in StateDir.
 	Location string
+	// Alias, if set, stands for Location in the commands that hints give.
+	Alias string
 	// AcceptRollback lets a vault that was rolled back be written to, and takes it as it is.
 	AcceptRollback bool
 
@@ -59,7 +61,7 @@ type Traffic struct {
 func (opt Options) inner() session.Options {
 	return session.Options{
 		Passphrase: opt.Passphrase, AskPassphrase: opt.AskPassphrase, Layout: opt.Layout, Parity: opt.Parity,
-		CacheDir: opt.CacheDir, StateDir: opt.StateDir, Location: opt.Location, AcceptRollback: opt.AcceptRollback,
+		CacheDir: opt.CacheDir, StateDir: opt.StateDir, Location: opt.Location, Alias: opt.Alias, AcceptRollback: opt.AcceptRollback,
 		Progress: progressTo(opt.Progress), Problem: opt.Problem, Warn: opt.Warn,
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -332,7 +333,7 @@ func TestAnExportFromBeforeTheWriteOnlyKeyIsSignedOnImport(t *testing.T) {
 	w.warned("older than the vault's write-only keys")
 	w.newMachine()
 	w.is(errorOf(w.cat("", "photos/b")), sync.ErrDamaged)
-	unproven := check.Must(w.Unproven(w.ctx))
+	unproven := check.Must(w.Unproven(w.ctx)).Revisions
 	w.equal([]any{len(unproven), unproven[0].ID}, []any{1, id})
 	check.Must(w.Vouch(w.ctx, id))
 	w.newMachine()
@@ -384,4 +385,51 @@ func TestACopyKeepsItsOwnHistoryAfterARekey(t *testing.T) {
 		w.restoresAs(old, before)
 		w.equal(w.warnings, "[]")
 	})
+}
+
+func TestTheOwnerVouchesForWhatACopyHasForgottenAndRepaired(t *testing.T) {
+	t.Run("first write-only key", func(t *testing.T) { vouchInACopy(newWorld(t, sync.Files), false) })
+	t.Run("rekey", func(t *testing.T) { vouchInACopy(newWorld(t, sync.Files), true) })
+}
+
+func vouchInACopy(w *world, signed bool) {
+	if signed {
+		w.server("server")
+	}
+	var ids []string
+	for _, text := range []string{"file: first", "file: second", "file: third"} {
+		w.write(text)
+		w.writeRandom("large", 1, 300<<10)
+		ids = append(ids, w.backup().Revision.ID)
+	}
+	w.copyTo("copy")
+	source := w.vault
+	w.vault = w.path("copy")
+	w.newMachine()
+	w.forget(sync.ForgetOptions{Revisions: ids[1:2]})
+	largest, _ := w.objects(contents)
+	w.ok(os.Remove(largest[0]))
+	check.Must(w.Repair(w.ctx, sync.RepairOptions{}))
+
+	w.vault = source
+	w.newMachine()
+	if signed {
+		check.Must(w.Rekey(w.ctx, ""))
+	} else {
+		w.server("server")
+	}
+	w.remove(func(name string) bool { return strings.HasSuffix(name, filepath.Base(largest[0])) })
+	check.Must(sync.Copy(w.ctx, w.backend(source), w.backend(w.path("copy")), sync.CopyOptions{Warn: w.options().Warn}))
+	w.warned("no longer proves which key made it")
+
+	w.vault = w.path("copy")
+	w.newMachine()
+	w.is(errorOf(w.cat("", "photos/large")), sync.ErrDamaged)
+	doubts := check.Must(w.Unproven(w.ctx))
+	w.equal([]int{len(doubts.Revisions), len(doubts.Records)}, []int{0, 2})
+	check.Must(w.Vouch(w.ctx, doubts.Records...))
+	w.newMachine()
+	w.prune()
+	w.verifies()
+	w.restoresAs("", w.snapshot())
 }

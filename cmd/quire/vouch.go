@@ -4,41 +4,72 @@ import (
 	"context"
 
 	"github.com/urfave/cli/v2"
+
+	"github.com/quire-backup/quire/sync"
 )
 
 func (a *app) vouchCommand() *cli.Command {
+	var all bool
 	return &cli.Command{
 		Name:      "vouch",
-		Usage:     "accept revisions that do not prove which key made them, or list those",
+		Usage:     "accept revisions and records that do not prove which key made them, or list those",
 		ArgsUsage: "VAULT [REVISION...]",
-		Description: "A key that has been retired, or a write-only key that passes for another, makes such a revision. So does\n" +
-			"a rekey, in a copy that keeps more history than its source. Vouch only for what you know to be yours.",
-		UsageText: examples("quire vouch /mnt/usb/copy", "quire vouch /mnt/usb/copy 3fa81c07"),
-		Flags:     a.vaultFlags(),
+		Description: "A key that has been retired, or a write-only key that passes for another, makes such things. So does a change\n" +
+			"of keys, in a copy with a history of its own. Vouch only for what you know to be yours.",
+		UsageText: examples("quire vouch /mnt/usb/copy", "quire vouch /mnt/usb/copy 3fa81c07", "quire vouch /mnt/usb/copy --all"),
+		Flags:     a.vaultFlags(switchFlag("all", "accept everything that would be listed", &all)),
 		Action: a.onVault(1, unlimited, func(ctx context.Context, v *vault, args cli.Args) error {
-			if args.Len() == 1 {
-				return a.listUnproven(ctx, v)
+			if args.Len() > 1 && all {
+				return usagef("give either revisions or --all")
+			} else if args.Len() > 1 {
+				return a.vouch(ctx, v, args.Tail())
 			}
-			revs, err := v.Vouch(ctx, args.Tail()...)
-			if err != nil {
+			d, err := v.Unproven(ctx)
+			names := d.Records
+			for _, r := range d.Revisions {
+				names = append(names, r.ID)
+			}
+			switch {
+			case err != nil:
 				return err
+			case len(names) == 0:
+				a.notef("Every revision and record proves which key made it.")
+			case all:
+				return a.vouch(ctx, v, names)
 			}
-			for _, r := range revs {
-				a.jsonRow(revisionRowOf(r))
-				a.summaryf("vouched for revision %s of %s", r.ID, r.Folder)
-			}
+			a.listDoubts(d)
 			return nil
 		}),
 	}
 }
 
-func (a *app) listUnproven(ctx context.Context, v *vault) error {
-	revs, err := v.Unproven(ctx)
-	for _, r := range revs {
+type recordRow struct {
+	Record string `json:"record"`
+}
+
+func (a *app) listDoubts(d sync.Doubts) {
+	for _, r := range d.Revisions {
 		a.row(revisionRowOf(r), "%s  %s  %s%s", r.ID, localTime(r.Time), r.Folder, madeBy(r, true))
 	}
-	if err == nil && len(revs) == 0 {
-		a.notef("Every revision proves which key made it.")
+	for _, name := range d.Records {
+		a.row(recordRow{name}, "%s", name)
 	}
-	return err
+}
+
+func (a *app) vouch(ctx context.Context, v *vault, names []string) error {
+	d, err := v.Vouch(ctx, names...)
+	if err != nil {
+		return err
+	}
+	for _, r := range d.Revisions {
+		a.jsonRow(revisionRowOf(r))
+		a.summaryf("vouched for revision %s of %s", r.ID, r.Folder)
+	}
+	for _, name := range d.Records {
+		a.jsonRow(recordRow{name})
+	}
+	if len(d.Records) > 0 {
+		a.summaryf("vouched for %s of forgetting and repair", counted(int64(len(d.Records)), "record"))
+	}
+	return nil
 }

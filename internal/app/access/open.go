@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/app/config"
@@ -119,6 +120,9 @@ func (s *Session) vaultOptions(t *Target) (opt sync.Options, err error) {
 	opt = sync.Options{
 		Layout: t.Layout, Parity: t.Parity.Percent, Location: t.Place.String(), AcceptRollback: s.AcceptRollback,
 		Progress: s.Progress, Problem: s.Problem, Warn: s.Warn,
+	}
+	if strings.HasPrefix(t.Typed, "@") {
+		opt.Alias = t.Typed
 	}
 	if opt.StateDir, err = config.Dir(); err == nil {
 		opt.CacheDir, err = config.CacheDir()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/history"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -34,7 +35,7 @@ func (s *Session) openAsOf(ctx context.Context, store backend.Backend, opt sync.
 
 // suspicion gathers the signs, in one use of a vault, that its objects are not as they were left.
 type suspicion struct {
-	raised, answered atomic.Bool
+	raised, answered, strangeKeys atomic.Bool
 }
 
 func (u *suspicion) note(err error) {
@@ -42,6 +43,9 @@ func (u *suspicion) note(err error) {
 		if errors.Is(err, kind) {
 			u.raised.Store(true)
 		}
+	}
+	if errors.Is(err, session.ErrStrangeKeys) {
+		u.strangeKeys.Store(true)
 	}
 	if strings.Contains(hint.Of(err), "--as-of") {
 		u.answered.Store(true)
@@ -71,7 +75,7 @@ func (s *Session) offerPast(ctx context.Context, v *Vault, store backend.Backend
 	if u.note(err); unsupported != nil || !u.raised.Load() || u.answered.Load() || ctx.Err() != nil {
 		return err
 	}
-	changes := changesUntil(ctx, versions, cmp.Or(s.AsOf, ledger.EndOfTime), v, errors.Is(err, sync.ErrWrongPassphrase))
+	changes := changesUntil(ctx, versions, cmp.Or(s.AsOf, ledger.EndOfTime), v, u.strangeKeys.Load(), errors.Is(err, sync.ErrWrongPassphrase))
 	if len(changes) == 0 {
 		return err
 	}
@@ -87,9 +91,9 @@ func (s *Session) offerPast(ctx context.Context, v *Vault, store backend.Backend
 }
 
 // changesUntil passes over failures: it only adds to a message.
-func changesUntil(ctx context.Context, versions *history.Bucket, until time.Time, v *Vault, mistyped bool) history.Changes {
+func changesUntil(ctx context.Context, versions *history.Bucket, until time.Time, v *Vault, strange, mistyped bool) history.Changes {
 	var change *history.Change
-	if v.Vault == nil || v.KeyFault() != nil {
+	if v.Vault == nil || v.KeyFault() != nil || strange {
 		change, _ = versions.KeyChange(ctx, until, v.Passphrase.Text)
 	}
 	if mistyped && change == nil {

@@ -99,9 +99,9 @@ func TestKeysAreRetiredAtEveryOperationOfABackup(t *testing.T) {
 						met = seen > at
 						w.story = func() string { return fmt.Sprintf("at operation %d the backup gave: %v", at, err) }
 						w.must(name, retired)
-						left, listing := with(w.stranger(), func(v *quire.Vault) ([]quire.Revision, error) { return v.Unproven(t.Context()) })
+						left, listing := with(w.stranger(), func(v *quire.Vault) (quire.Doubts, error) { return v.Unproven(t.Context()) })
 						w.must("listing", listing)
-						for _, r := range left { // A write-only key cannot take back what it was just too late to commit.
+						for _, r := range left.Revisions { // A write-only key cannot take back what it was just too late to commit.
 							if err == nil || !r.WriteOnly {
 								w.fatalf("revision %s is not proven", r.ID)
 							}

@@ -3,6 +3,8 @@ package keychange
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/quire-backup/quire/backend"
@@ -15,61 +17,82 @@ import (
 	"github.com/quire-backup/quire/internal/vault/proof"
 )
 
-// Unproven returns the revisions that open, but that a key which no longer counts can have made.
-func Unproven(ctx context.Context, v *session.Vault) (revs []index.Revision, err error) {
+// Doubts is explained by sync.Doubts.
+type Doubts struct {
+	Revisions []index.Revision
+	Records   []string
+}
+
+// Unproven returns what opens, but what a key that no longer counts can have made.
+func Unproven(ctx context.Context, v *session.Vault) (d Doubts, err error) {
 	j, err := v.Start(ctx, session.Needs{})
 	if err != nil {
-		return nil, err
+		return d, err
 	}
 	defer j.Close()
+	orders, err := j.Ledger.UnprovenOrders(ctx, j.State)
+	if err != nil {
+		return d, err
+	}
+	d.Records = slices.Sorted(maps.Keys(orders))
 	loaded, err := j.LoadAll(ctx, j.State.Current())
 	for _, l := range loaded {
 		if rev := l.Claimed(); rev != nil && rev.Unproven {
-			revs = append(revs, manifest.DescribeRevision(rev))
+			d.Revisions = append(d.Revisions, manifest.DescribeRevision(rev))
 		}
 	}
-	return revs, err
+	return d, err
 }
 
-// Vouch puts the named revisions on a roll, as they are now.
-func Vouch(ctx context.Context, v *session.Vault, names []string) (revs []index.Revision, err error) {
+// Vouch puts the named revisions and records on a roll, as they are now.
+func Vouch(ctx context.Context, v *session.Vault, names []string) (d Doubts, err error) {
 	if err := v.NeedFull("vouch for a revision"); err != nil {
-		return nil, err
+		return d, err
 	}
 	j, err := v.Start(ctx, session.Needs{Writes: backend.Write, Uncached: true})
 	if err != nil {
-		return nil, err
+		return d, err
 	}
 	defer j.Close()
 	if _, err := tamper.Check(ctx, j, "nothing is vouched for, because "); err != nil {
-		return nil, err
+		return d, err
 	}
-	rows := make([]*ledger.Row, len(names))
-	for i, name := range names {
-		if rows[i], err = j.Pick(ctx, name, session.WithPrefix(j.State.Current(), strings.ToLower(strings.TrimSpace(name)))); err != nil {
-			return nil, err
+	orders, err := j.Ledger.UnprovenOrders(ctx, j.State)
+	if err != nil {
+		return d, err
+	}
+	var rows []*ledger.Row
+	var marks []proof.Mark
+	for _, name := range names {
+		if mark, isOrder := orders[name]; isOrder {
+			marks, d.Records = append(marks, mark), append(d.Records, name)
+			continue
 		}
+		row, err := j.Pick(ctx, name, session.WithPrefix(j.State.Current(), strings.ToLower(strings.TrimSpace(name))))
+		if err != nil {
+			return d, err
+		}
+		rows = append(rows, row)
 	}
 	loaded, err := j.LoadAll(ctx, rows)
 	if err != nil {
-		return nil, err
+		return d, err
 	}
-	var marks []proof.Mark
 	for _, l := range loaded {
 		rev := l.Claimed()
 		if rev == nil {
-			return nil, fmt.Errorf("revision %s: %w", l.ID, l.Damage)
+			return d, fmt.Errorf("revision %s: %w", l.ID, l.Damage)
 		}
 		if rev.Unproven && v.Ledger.Judge == nil {
-			return nil, hint.With(fmt.Errorf("revision %s is signed, and the key file is not", l.ID), "first put back the key file that it was made under")
+			return d, hint.With(fmt.Errorf("revision %s is signed, and the key file is not", l.ID), "first put back the key file that it was made under")
 		}
 		if rev.Unproven {
 			marks, rev.Unproven = append(marks, rev.Mark), false
 		}
-		revs = append(revs, manifest.DescribeRevision(rev))
+		d.Revisions = append(d.Revisions, manifest.DescribeRevision(rev))
 	}
 	if len(marks) == 0 {
-		return revs, nil
+		return d, nil
 	}
-	return revs, v.WithRoom(ctx, func() error { return v.Ledger.PutRoll(ctx, v.Keys.File.Serial, proof.Log, marks) })
+	return d, v.WithRoom(ctx, func() error { return v.Ledger.PutRoll(ctx, v.Keys.File.Serial, proof.Log, marks) })
 }

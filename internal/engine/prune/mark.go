@@ -105,6 +105,8 @@ func unproven(ctx context.Context, j *session.Job, id string, why error) error {
 		return session.ErrOvertaken // Another prune may have cleared away even the record of that.
 	case errors.Is(why, ledger.ErrUnproven):
 		return hint.With(fmt.Errorf("nothing is pruned, because revision %s may stand in for another: %w", id, why), "%s", j.VouchAdvice(id))
+	case errors.Is(why, ledger.ErrLost) && now.DoubtsForgetting(id):
+		return hint.With(fmt.Errorf("nothing is pruned, because it is not proven who forgot revision %s: %w", id, why), "%s", j.VouchForAllAdvice())
 	case row != nil && !row.Confirmed:
 		return hint.With(fmt.Errorf("nothing is pruned, because revision %s is incomplete, and its backup has not ended: %w", id, why),
 			"prune again later; if that backup was stopped, run: quire forget %s %s", j.Opt.Argument(), id)
@@ -120,7 +122,11 @@ func checkProof(ctx context.Context, j *session.Job, accepted []*ledger.Row) err
 	}
 	for name, why := range j.Health.Unreadable {
 		if slices.Contains(j.State.Replacements, name) {
-			return hint.With(fmt.Errorf("nothing is pruned, because the record of a repair is unreadable: %w", why), "run: quire repair %s", j.Opt.Argument())
+			advice := "run: quire repair " + j.Opt.Argument()
+			if errors.Is(why, ledger.ErrUnproven) {
+				advice = j.VouchForAllAdvice() + "; if not, " + advice
+			}
+			return hint.With(fmt.Errorf("nothing is pruned, because the record of a repair is unreadable: %w", why), "%s", advice)
 		}
 	}
 	if err := checkSpares(ctx, j); err != nil {

@@ -9,8 +9,10 @@ import (
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/engine/keychange"
 	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/vault/layout/files"
 	"github.com/quire-backup/quire/internal/vault/layout/packs"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 // RecoverResult is explained by sync.RecoverResult.
@@ -41,6 +43,11 @@ func Recover(ctx context.Context, v *session.Vault, path string) (result Recover
 	problems := v.NewTally()
 	err = v.Holding(ctx, session.Needs{Writes: backend.Write, Damage: true, Uncached: true, Mends: true}, func(ctx context.Context, h *session.Hold) error {
 		j := h.Job
+		if _, err := tamper.Check(ctx, j, "this cannot bring back everything, because "); objectio.IsDamage(err) {
+			v.Opt.Warning(err)
+		} else if err != nil {
+			return err
+		}
 		if layout, ok := j.Contents.(*files.Layout); ok {
 			made, err := recoverLabels(ctx, h, layout, path, problems)
 			if result.Revisions = append(result.Revisions, made...); err != nil {

@@ -156,6 +156,7 @@ func (c *copying) run(ctx context.Context) (err error) {
 	if c.lagging() {
 		return nil
 	}
+	c.warnOfUncovered(after)
 	if err := c.sendLedger(ctx, lease, before, after); err != nil || !c.hasParity || c.lagging() {
 		return err
 	}

@@ -63,6 +63,15 @@ func findNeeds(ctx context.Context, j *session.Job, newestOnly bool) (*needs, er
 			}
 		}
 	}
+	if j.Keys.Fault != nil {
+		change, err := b.KeyChange(ctx, ledger.EndOfTime, "")
+		if err != nil {
+			return nil, err
+		}
+		if change != nil {
+			n.changes[keystore.Name] = *change
+		}
+	}
 	keyFile, err := b.KeyFile(ctx, j.Keys.Text)
 	if keyFile != nil {
 		n.versions = append(n.versions, *keyFile)

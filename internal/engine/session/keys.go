@@ -34,8 +34,12 @@ func (v *Vault) Publish(ctx context.Context, file *crypt.KeyFile, ring *crypt.Ke
 
 func (v *Vault) PurgeKeys(ctx context.Context) {
 	if err := keystore.Purge(ctx, v.Store, v.Keys.File.Serial, v.Keys.Records); err != nil {
+		when := "with credentials that may delete"
+		if IsLock(err) {
+			when = "once their locks have ended"
+		}
 		v.Opt.Warning(hint.With(fmt.Errorf("older versions of the key file could not be deleted, and an old passphrase still opens them: %w", err),
-			"remove them with credentials that may delete: quire prune %s", v.Opt.Argument()))
+			"remove them %s: quire prune %s", when, v.Opt.Argument()))
 	}
 }
 

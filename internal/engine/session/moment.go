@@ -190,7 +190,8 @@ func (j *Job) AllAt(ctx context.Context, m Moment, problems *Tally) (revs []*man
 // NameOf returns a folder's name, from any of its revisions that can be read.
 func (j *Job) NameOf(ctx context.Context, rows []*ledger.Row) string {
 	for _, row := range slices.Backward(rows) {
-		if rev, err := j.Load(ctx, row); err == nil {
+		rev, err := j.Load(ctx, row)
+		if rev = (ledger.Loaded{Revision: rev, Damage: err}).Claimed(); rev != nil {
 			return string(rev.Folder)
 		}
 	}

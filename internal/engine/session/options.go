@@ -26,6 +26,7 @@ type Options struct {
 	CacheDir       string
 	StateDir       string
 	Location       string
+	Alias          string
 	AcceptRollback bool
 	Progress       func(Progress)
 	Problem        func(path string, err error)
@@ -49,7 +50,7 @@ type Settings struct {
 func (s *Settings) Name() string { return cmp.Or(s.Location, "the vault") }
 
 // Argument is the vault as a command in a hint has it.
-func (s *Settings) Argument() string { return shell.Quote(cmp.Or(s.Location, "VAULT")) }
+func (s *Settings) Argument() string { return shell.Quote(cmp.Or(s.Alias, s.Location, "VAULT")) }
 
 func (s *Settings) GetPassphrase(vaultID string) (_ string, err error) {
 	if ask := s.AskPassphrase; s.Passphrase == "" && ask != nil {

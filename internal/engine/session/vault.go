@@ -16,6 +16,7 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/cache"
 	"github.com/quire-backup/quire/internal/vault/keystore"
@@ -173,6 +174,9 @@ func (v *Vault) KeyFault() error {
 func (v *Vault) ToRecover(err error) error {
 	if v.Keys != nil && v.Parity() > 0 && !v.healed {
 		return hint.With(err, "run: quire repair %s", v.Opt.Argument())
+	}
+	if _, versioned := backend.As[bucket.Versioned](v.Store); versioned {
+		return hint.With(err, "unless you are offered an earlier state of the bucket, run: quire recover %s", v.Opt.Argument())
 	}
 	return hint.With(err, "run: quire recover %s", v.Opt.Argument())
 }

@@ -340,6 +340,10 @@ func (c *Check) record(ctx context.Context) error {
 	return cmp.Or(err, c.Store.Flush(ctx))
 }
 
+func (c *Check) isWantOfProof(d Damage) bool {
+	return errors.Is(d.Err, ledger.ErrUnproven) || errors.Is(d.Err, ledger.ErrLost) && slices.ContainsFunc(d.Revisions, c.State.DoubtsForgetting)
+}
+
 func (c *Check) verdict() error {
 	if len(c.Result.Damage) == 0 {
 		return nil
@@ -349,6 +353,9 @@ func (c *Check) verdict() error {
 		return hint.With(hint.Errorf(session.ErrDamaged, "%w, all of which its parity can heal", err), "run: quire repair %s", c.Opt.Argument())
 	} else if len(lost) < len(c.Result.Damage) {
 		err = hint.Errorf(session.ErrDamaged, "%w, and its parity can heal all but %d", err, len(lost))
+	}
+	if slices.ContainsFunc(c.Result.Damage, c.isWantOfProof) {
+		return hint.With(err, "%s", c.VouchForAllAdvice())
 	}
 	if advice := hint.Of(c.Result.Damage[0].Err); advice != "" {
 		return hint.With(err, "%s", advice)

@@ -102,3 +102,30 @@ func Unverified(listing []backend.Object) *State {
 	}
 	return &State{Rows: sortRows(rows)}
 }
+
+// Uncovered counts the revisions, and the records of forgetting and repair, that a copy has and its source lacks,
+// if the source has retired a key since the copy last heard of that. No roll of the source lists them.
+func Uncovered(source, copied []backend.Object) (n int) {
+	inSource := map[string]bool{}
+	for _, o := range source {
+		inSource[o.Name] = true
+	}
+	for _, o := range copied {
+		_, forgotten := Subject(o.Name)
+		if !inSource[o.Name] && (forgotten || Phase(o.Name) == 1 || strings.HasPrefix(o.Name, Prefix+replaceKind)) {
+			n++
+		}
+	}
+	if lastRoll(source) <= lastRoll(copied) {
+		return 0
+	}
+	return n
+}
+
+func lastRoll(listing []backend.Object) (last uint64) {
+	for _, o := range listing {
+		serial, _ := parseRoll(o.Name)
+		last = max(last, serial)
+	}
+	return last
+}

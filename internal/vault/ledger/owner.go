@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/hmac"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/quire-backup/quire/crypt"
@@ -73,6 +74,14 @@ func (l *Ledger) counts(ctx context.Context, name string) (bool, error) {
 		return err == nil, err
 	}
 	return l.rolled(ctx, proof.Log, proof.MarkerMark(name))
+}
+
+// wasMarker reports whether name is an owner's marker under any keys that the vault has had.
+func (l *Ledger) wasMarker(name string) bool {
+	cut := max(len(name)-tagDigits, 0)
+	return l.markerStem(name) != "" || slices.ContainsFunc(l.Ring.Generations, func(g crypt.Generation) bool {
+		return hmac.Equal([]byte(name[cut:]), []byte(shortMAC(g.ContentKey, "-marker", name[:cut])))
+	})
 }
 
 func byAnyone(context.Context, proof.Evidence) error { return nil }

@@ -170,17 +170,46 @@ func (l *Ledger) ProvenOrders(ctx context.Context, s *State) (marks []proof.Mark
 	for _, name := range s.ownerMarkers {
 		marks = append(marks, proof.MarkerMark(name))
 	}
+	err = l.eachOrder(ctx, s, func(_ string, made proof.Evidence, proven bool) {
+		if proven {
+			marks = append(marks, made.Mark)
+		}
+	})
+	return marks, err
+}
+
+// UnprovenOrders returns, by name, those that a retired full key can have written, and that would count if they were on a roll.
+// Markers that would let a stored revision go are left out: without them it merely stays.
+func (l *Ledger) UnprovenOrders(ctx context.Context, s *State) (map[string]proof.Mark, error) {
+	marks := map[string]proof.Mark{}
+	if !l.Judge.Signed() {
+		return marks, nil
+	}
+	for _, name := range s.doubted {
+		if _, forgotten := Subject(name); forgotten && l.wasMarker(name) {
+			if row := s.Row(revisionName.FindStringSubmatch(name)[4]); row == nil || !row.Stored && !row.Forgotten {
+				marks[name] = proof.MarkerMark(name)
+			}
+		}
+	}
+	return marks, l.eachOrder(ctx, s, func(name string, made proof.Evidence, proven bool) {
+		if !proven && made.Author == proof.Full {
+			marks[name] = made.Mark
+		}
+	})
+}
+
+// eachOrder visits those records of s that only a full key may write, and that open.
+func (l *Ledger) eachOrder(ctx context.Context, s *State, visit func(name string, made proof.Evidence, proven bool)) error {
 	for _, name := range slices.Concat(s.Replacements, s.Damage, s.Condemnations, s.waits) {
 		err := l.getJSON(ctx, name, new(struct{}), func(ctx context.Context, made proof.Evidence) error {
 			err := l.byOwner(ctx, made)
-			if err == nil {
-				marks = append(marks, made.Mark)
-			}
+			visit(name, made, err == nil)
 			return err
 		})
 		if err != nil && !objectio.IsDamage(err) {
-			return nil, err
+			return err
 		}
 	}
-	return marks, nil
+	return nil
 }

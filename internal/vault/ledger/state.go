@@ -26,6 +26,8 @@ type State struct {
 	Condemnations, Damage, Replacements []string
 
 	waits, rolls, ownerMarkers []string
+	// doubted has the markers that do not count.
+	doubted []string
 	// pins is by the id of the revision.
 	pins map[string]pinMarks
 }
@@ -93,6 +95,7 @@ func (l *Ledger) list(ctx context.Context) (*State, error) {
 		if counts, err := l.counts(ctx, marker.Name); err != nil {
 			return nil, err
 		} else if !counts {
+			s.doubted = append(s.doubted, marker.Name)
 			continue
 		}
 		addRevision(rows, marker)
@@ -141,6 +144,14 @@ func (s *State) Row(id string) *Row {
 func (s *State) Holds(id string) bool {
 	row := s.Row(id)
 	return row != nil && row.Stored
+}
+
+// DoubtsForgetting reports whether a marker that does not count says that the revision was forgotten.
+func (s *State) DoubtsForgetting(id string) bool {
+	return slices.ContainsFunc(s.doubted, func(name string) bool {
+		revision, forgotten := Subject(name)
+		return forgotten && strings.HasSuffix(revision, id)
+	})
 }
 
 // LastSequence is the highest number that the folder has used, forgotten revisions included.
