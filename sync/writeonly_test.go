@@ -413,6 +413,10 @@ func vouchInACopy(w *world, signed bool) {
 
 	w.vault = source
 	w.newMachine()
+	before := w.snapshot()
+	w.ok(os.Remove(w.path("photos/large")))
+	w.backup()
+	w.forget(sync.ForgetOptions{Revisions: []string{ids[0], ids[2]}})
 	if signed {
 		check.Must(w.Rekey(w.ctx, ""))
 	} else {
@@ -424,12 +428,12 @@ func vouchInACopy(w *world, signed bool) {
 
 	w.vault = w.path("copy")
 	w.newMachine()
-	w.is(errorOf(w.cat("", "photos/large")), sync.ErrDamaged)
+	w.is(errorOf(w.Repair(w.ctx, sync.RepairOptions{})), sync.ErrDamaged)
 	doubts := check.Must(w.Unproven(w.ctx))
-	w.equal([]int{len(doubts.Revisions), len(doubts.Records)}, []int{0, 2})
-	check.Must(w.Vouch(w.ctx, doubts.Records...))
+	w.equal([]int{len(doubts.Revisions), len(doubts.Records)}, []int{2, 2})
+	check.Must(w.Vouch(w.ctx, append(doubts.Records, ids[0], ids[2])...))
 	w.newMachine()
 	w.prune()
 	w.verifies()
-	w.restoresAs("", w.snapshot())
+	w.restoresAs(ids[2], before)
 }

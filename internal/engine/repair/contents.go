@@ -64,7 +64,10 @@ func (r *mending) healContents(ctx context.Context, h *session.Hold, c *verify.C
 		return nil
 	}
 	// All that an unreadable record of an earlier repair stood for has been healed anew.
-	unreadable := slices.DeleteFunc(slices.Clone(c.State.Replacements), func(name string) bool { return c.Health.Unreadable[name] == nil })
+	// One that only lacks proof may yet serve a file that was out of reach.
+	unreadable := slices.DeleteFunc(slices.Clone(c.State.Replacements), func(name string) bool {
+		return c.Health.Unreadable[name] == nil || errors.Is(c.Health.Unreadable[name], ledger.ErrUnproven) && !c.SawEveryFile()
+	})
 	if len(unreadable) == 0 {
 		return nil
 	}

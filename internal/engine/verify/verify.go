@@ -100,6 +100,14 @@ type Check struct {
 	Result    Result
 }
 
+// SawEveryFile reports whether no revision and no part of an index was out of reach.
+func (c *Check) SawEveryFile() bool {
+	return int64(len(c.loaded)) == c.Result.Revisions && !slices.ContainsFunc(c.Result.Damage, func(d Damage) bool {
+		_, lost := errors.AsType[*manifest.LostError](d.Err)
+		return lost
+	})
+}
+
 // Inspect makes one pass. It reads the objects of again too.
 func Inspect(ctx context.Context, v *session.Vault, opt Options, needs session.Needs, again ...string) (*Check, error) {
 	share := nextShare(v, opt.Data)
