@@ -80,9 +80,12 @@ func (b *Bench) inMemory() bool {
 }
 
 func (b *Bench) makeRoom(ctx context.Context, files, bytes int64) error {
-	// Each file may come with a directory, and each of those takes a block.
-	inodes := uint64(2 * files)
-	need := uint64(bytes) + inodes*4*KiB + GiB
+	// Each file may come with a directory, and each of those takes a block, except in memory.
+	inodes, blocks := uint64(2*files), uint64(2*files)
+	if b.inMemory() {
+		blocks = uint64(files)
+	}
+	need := uint64(bytes) + blocks*4*KiB + GiB
 	for cleared := false; ; cleared = true {
 		var disk syscall.Statfs_t
 		if err := syscall.Statfs(b.Dir, &disk); err != nil {
