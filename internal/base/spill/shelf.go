@@ -37,6 +37,9 @@ func (s *Shelf) Put(data []byte) int64 {
 	}
 	if s.noDisk = err != nil; err == nil {
 		s.stored, s.tail = s.stored+int64(len(s.tail)), s.tail[:0]
+		if cap(s.tail) > 2*shelfMemory { // One large Put must not keep its room.
+			s.tail = nil
+		}
 	}
 	return offset
 }

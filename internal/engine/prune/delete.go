@@ -51,7 +51,7 @@ func (d *deletion) run(ctx context.Context) error {
 	if err := d.release(ctx, false); err != nil {
 		return err
 	}
-	partial := slices.DeleteFunc(slices.Clone(d.plan), func(o doom) bool { return !d.awaitsRewrite(o) })
+	partial := d.pick(d.awaitsRewrite)
 	var download int64
 	for _, o := range partial {
 		download += o.Download
@@ -82,13 +82,23 @@ func (d *deletion) run(ctx context.Context) error {
 	return nil
 }
 
+// pick returns a part of the plan, which is too large to copy.
+func (d *deletion) pick(wanted func(doom) bool) (picked []*doom) {
+	for i, o := range d.plan {
+		if wanted(o) {
+			picked = append(picked, &d.plan[i])
+		}
+	}
+	return picked
+}
+
 func (d *deletion) awaitsRewrite(o doom) bool { return d.needed[o.Name] && (o.Keep > 0 || d.isPack(o)) }
 
 func (d *deletion) isPack(o doom) bool {
 	return o.space == layout.Space(d.marks.index) || d.Layout() == session.Packs
 }
 
-func (d *deletion) rewrite(ctx context.Context, batch []doom) error {
+func (d *deletion) rewrite(ctx context.Context, batch []*doom) error {
 	before := d.Store.Uploaded.Load()
 	defer func() { d.result.BytesFreed -= d.Store.Uploaded.Load() - before }()
 	for _, space := range d.marks.spaces() {
@@ -127,8 +137,8 @@ func (d *deletion) release(ctx context.Context, last bool) (err error) {
 		maps.Copy(d.needed, needed)
 	}
 	maps.DeleteFunc(d.needed, func(name string, _ bool) bool { return !d.left[name] })
-	going := slices.DeleteFunc(slices.Clone(d.plan), func(o doom) bool {
-		return !d.left[o.Name] || d.needed[o.Name] || d.refused[o.Name] != nil || !d.ripe(o.Name)
+	going := d.pick(func(o doom) bool {
+		return d.left[o.Name] && !d.needed[o.Name] && d.refused[o.Name] == nil && d.ripe(o.Name)
 	})
 	last = last || !slices.ContainsFunc(d.plan, d.awaitsRewrite)
 	if going, err = d.withoutParity(ctx, going, last); err != nil {

@@ -104,7 +104,7 @@ func (p *round) regroup(ctx context.Context) error {
 
 // withoutParity returns those of going on which no other object's cover rests any more.
 // Unless last is set, more packs are about to be rewritten.
-func (d *deletion) withoutParity(ctx context.Context, going []doom, last bool) ([]doom, error) {
+func (d *deletion) withoutParity(ctx context.Context, going []*doom, last bool) ([]*doom, error) {
 	policy := parity.Policy{Going: map[string]bool{}}
 	for _, o := range going {
 		if parity.IsContents(o.Name) {
@@ -127,5 +127,5 @@ func (d *deletion) withoutParity(ctx context.Context, going []doom, last bool) (
 		}
 		d.Opt.Warning(kept)
 	}
-	return slices.DeleteFunc(going, func(o doom) bool { return outcome.Staying[o.Name] }), err
+	return slices.DeleteFunc(going, func(o *doom) bool { return outcome.Staying[o.Name] }), err
 }

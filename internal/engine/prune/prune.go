@@ -108,6 +108,7 @@ func (p *round) run(ctx context.Context) error {
 		}
 		return err
 	}
+	p.Pages.DropEarly()
 	d := p.newDeletion()
 	if err := d.run(ctx); err != nil {
 		return err

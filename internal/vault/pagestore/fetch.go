@@ -54,6 +54,13 @@ func (e *early) keep(raw []byte) {
 	e.recent[manifest.ID(raw)], e.size = &earlyPage{raw: raw}, e.size+len(raw)
 }
 
+// DropEarly frees the pages that came along with others, for a caller that has done its reading.
+func (s *Source) DropEarly() {
+	s.early.mu.Lock()
+	defer s.early.mu.Unlock()
+	s.early.recent, s.early.older = nil, nil
+}
+
 // fetch reads ref and some of the pages ahead, neighbours in one request.
 func (s *Source) fetch(ctx context.Context, ref manifest.Ref, ahead []manifest.Ref) (raw []byte, err error) {
 	wanted, size := map[manifest.Place]manifest.ID{}, 0

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
-	"maps"
+	"hash/crc32"
 	"slices"
 	"sort"
 
@@ -78,25 +78,30 @@ func (g *group) rows() int { return int(bytesIn(g.bodies()) / g.width) }
 
 // depth is the most bytes of one column that some members hold.
 func depth(members []member, width int64) int {
-	whole, steps := 0, map[int64]int{}
+	// A step is twice a column, plus one if a member starts there. So the ends in a column come first.
+	whole, now, steps := 0, 0, make([]int64, 0, 2*len(members))
 	for _, m := range members {
 		whole += int(m.length / width)
 		from, to := m.at%width, m.end()%width
-		if steps[from]++; to < from {
-			steps[0]++
+		if steps = append(steps, 2*from+1, 2*to); to < from {
+			now++
 		}
-		steps[to]--
 	}
-	most, now := 0, 0
-	for _, column := range slices.Sorted(maps.Keys(steps)) {
-		now += steps[column]
+	slices.Sort(steps)
+	most := now
+	for _, step := range steps {
+		now += int(2*(step%2) - 1)
 		most = max(most, now)
 	}
 	return whole + most
 }
 
 func (g *group) marshal() []byte {
-	b := varint.AppendUints([]byte{'G', 1}, uint32(g.percent), uint32(g.width), uint32(g.slice), uint32(len(g.members)))
+	size := 0
+	for _, m := range g.members {
+		size += len(m.name) + 4*len(m.sums) + 8
+	}
+	b := varint.AppendUints(append(make([]byte, 0, size), 'G', 1), uint32(g.percent), uint32(g.width), uint32(g.slice), uint32(len(g.members)))
 	var last member
 	for _, m := range g.members {
 		b = manifest.AppendPath(b, last.name, m.name)
@@ -108,14 +113,18 @@ func (g *group) marshal() []byte {
 		}
 		last = m
 	}
-	return binary.LittleEndian.AppendUint32(b, checksum(append([]byte(g.name), b...)))
+	return binary.LittleEndian.AppendUint32(b, headerSum(g.name, b))
+}
+
+func headerSum(name string, data []byte) uint32 {
+	return crc32.Update(checksum([]byte(name)), castagnoli, data)
 }
 
 var errHeader = damaged("the header of a group of parity is unreadable")
 
 func parseGroup(name string, data []byte) (*group, error) {
 	end := len(data) - 4
-	if end < 0 || binary.LittleEndian.Uint32(data[end:]) != checksum(append([]byte(name), data[:end]...)) {
+	if end < 0 || binary.LittleEndian.Uint32(data[end:]) != headerSum(name, data[:end]) {
 		return nil, errHeader
 	}
 	d := varint.NewDecoder(data[:end])

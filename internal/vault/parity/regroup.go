@@ -147,15 +147,15 @@ func (u *upkeep) amend(ctx context.Context, o *outline) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	var going, survivors []member
+	var going []member
 	for _, m := range g.contents() {
 		if u.Going[m.name] {
 			going = append(going, m)
-		} else if survivors = append(survivors, m); u.sizeOf(m) == absent {
+		} else if u.sizeOf(m) == absent {
 			return false, nil
 		}
 	}
-	if len(going) == 0 || bytesIn(going) > bytesIn(survivors) || u.overBudget(bytesIn(g.bodies()), bytesIn(survivors)) {
+	if staying := bytesIn(g.contents()) - bytesIn(going); len(going) == 0 || bytesIn(going) > staying || u.overBudget(bytesIn(g.bodies()), staying) {
 		return false, nil
 	}
 	if redundant, err := u.isRedundant(o); redundant || err != nil {
@@ -177,6 +177,7 @@ func (u *upkeep) amend(ctx context.Context, o *outline) (bool, error) {
 		}
 		bufpool.Put(data)
 	}
+	survivors := slices.DeleteFunc(slices.Clone(g.contents()), func(m member) bool { return u.Going[m.name] })
 	next := &draft{&group{percent: g.percent, width: g.width, slice: g.slice, members: survivors}, g.rows(), bytes.NewReader(rows)}
 	if err := next.publish(ctx, u.Store); err != nil {
 		return false, err

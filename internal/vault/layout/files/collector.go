@@ -15,12 +15,12 @@ import (
 
 type collector struct {
 	*Layout
-	used ledger.Keys
+	used usedSet
 }
 
 // NewCollector implements layout.Layout.
 func (l *Layout) NewCollector(context.Context) (layout.Collector, error) {
-	return &collector{l, ledger.Keys{}}, nil
+	return &collector{Layout: l}, nil
 }
 
 // Units implements layout.Layout.
@@ -38,10 +38,10 @@ func (c *collector) Favour() {}
 
 func (c *collector) Mark(_ context.Context, folder string, e *manifest.Entry) error {
 	o := c.locate(folder, e)
-	c.used[ledger.KeyOf(o.name)] = true
+	c.used.add(ledger.KeyOf(o.name))
 	// A copy of the vault gets the record of a repair too, and its own original may be sound.
 	if o.Salt != e.Content.Object.Salt {
-		c.used[ledger.KeyOf(c.named(folder, e, e.Content.Object).name)] = true
+		c.used.add(ledger.KeyOf(c.named(folder, e, e.Content.Object).name))
 	}
 	return nil
 }
@@ -59,7 +59,7 @@ func (c *collector) Plan(ctx context.Context, policy packfile.Policy) (plan []pa
 			return nil, err
 		case base == ".MASTER_KEY" && dir != "" && IsObject(dir+"000000000000000000000000.000000000000"):
 			return nil, fmt.Errorf("another vault lies inside this one, at %s, where their objects cannot be told apart", dir)
-		case IsObject(object.Name) && !c.used.Has(object.Name) && (!policy.Spare(object) || policy.Condemned(object.Name)):
+		case IsObject(object.Name) && !c.used.has(ledger.KeyOf(object.Name)) && (!policy.Spare(object) || policy.Condemned(object.Name)):
 			// What is condemned already is always taken, or a lock would keep every round from the rest.
 			if !policy.Condemned(object.Name) {
 				fresh++
@@ -80,7 +80,7 @@ func (c *collector) Rewrite(context.Context, []string) ([]error, error) { return
 func (c *collector) Needed(_ context.Context, doomed map[string]bool) (map[string]bool, error) {
 	needed := map[string]bool{}
 	for name := range doomed {
-		if c.used.Has(name) {
+		if c.used.has(ledger.KeyOf(name)) {
 			needed[name] = true
 		}
 	}
@@ -89,7 +89,7 @@ func (c *collector) Needed(_ context.Context, doomed map[string]bool) (map[strin
 
 func (c *collector) Whole() bool {
 	for key := range c.Health.Objects {
-		if c.used[key] {
+		if c.used.has(key) {
 			return false
 		}
 	}
