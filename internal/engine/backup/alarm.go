@@ -13,7 +13,9 @@ import (
 )
 
 // defaultPin is how long a mass change pins the revision before it.
-const defaultPin = 90 * 24 * time.Hour
+const defaultPin = 90 * day
+
+const day = 24 * time.Hour
 
 const (
 	// massChangeFloor is the fewest files of which "most" means anything in one step, and
@@ -75,10 +77,15 @@ func (b *attempt) driftBase(d manifest.Drift) *ledger.Row {
 func (b *attempt) followDrift(ctx context.Context, rev *manifest.Revision, step int64) ([]alarm, error) {
 	last := b.parent.Drift
 	goesOn := func(d manifest.Drift) bool {
-		return d.Files >= driftFloor && d.Lost*driftPace >= d.Files*int64(b.parent.Sequence-d.Since+1)
+		return d.Files >= driftFloor && d.Lost*driftPace >= d.Files*(int64(b.parent.Sequence-d.Since+1)-d.Extra)
+	}
+	// However often a watch commits, it must notice what a daily backup would.
+	var extra int64
+	if b.asked.Entering != nil && rev.Time.Truncate(day).Equal(b.parent.Time.Truncate(day)) {
+		extra = 1
 	}
 	d := last
-	d.Lost += step
+	d.Lost, d.Extra = d.Lost+step, d.Extra+extra
 	if row := b.driftBase(d); row != nil && step > 0 && goesOn(d) && d.Lost*suspectShare >= d.Files {
 		// The sum counts a file each time that it changes, and only different files matter.
 		base, err := b.Load(ctx, row)
@@ -93,7 +100,7 @@ func (b *attempt) followDrift(ctx context.Context, rev *manifest.Revision, step 
 		case row.Sequence == d.Since:
 			d.Lost = exact.files
 		default: // The revision from before it is forgotten, so the count starts later.
-			d = manifest.Drift{Since: row.Sequence, Files: base.Totals.Files, Lost: exact.files}
+			d = manifest.Drift{Since: row.Sequence, Files: base.Totals.Files, Lost: exact.files, Extra: min(d.Extra, int64(b.parent.Sequence-row.Sequence+1))}
 			if last.Lost = 0; row.ID == b.parent.ID {
 				last.Lost = d.Lost
 			}
@@ -104,7 +111,7 @@ func (b *attempt) followDrift(ctx context.Context, rev *manifest.Revision, step 
 		d.Suspect = d.Suspect || d.Lost > max(last.Lost, step) && d.Lost >= massChangeFloor && d.Lost*suspectShare >= d.Files
 	}
 	if !goesOn(d) {
-		d = manifest.Drift{Since: b.parent.Sequence, Files: b.parent.Totals.Files, Lost: step}
+		d = manifest.Drift{Since: b.parent.Sequence, Files: b.parent.Totals.Files, Lost: step, Extra: extra}
 	}
 	if d.Suspect = d.Suspect || step*suspectStep >= d.Files; goesOn(d) {
 		rev.Drift = d

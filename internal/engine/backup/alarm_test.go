@@ -3,6 +3,7 @@ package backup
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -103,6 +104,23 @@ func TestASlowAttackPinsTheRevisionBeforeItBegan(t *testing.T) {
 			}
 			_, pinned := r.history()
 			r.want("pinned", pinned, []string{good})
+		})
+	}
+}
+
+func TestUnderAWatchSlowChangeIsMeasuredByTheDay(t *testing.T) {
+	for pause, trips := range map[time.Duration]bool{time.Minute: true, 3 * time.Hour: true, day: false} {
+		inBothLayouts(t, func(r *rig) {
+			r.now = r.now.Truncate(day)
+			r.fill("docs", 40, "")
+			watched, good := Options{Entering: func(string) {}}, r.backup(Options{}).Revision.ID
+			for step := 1; step <= 21; step++ {
+				r.now = r.now.Add(pause)
+				r.write(fmt.Sprint("docs/", step), "locked")
+				r.want(fmt.Sprint("alarm at step ", step), r.backup(watched).MassChange, trips && step == 21)
+			}
+			_, pinned := r.history()
+			r.want("pinned", slices.Contains(pinned, good), trips)
 		})
 	}
 }

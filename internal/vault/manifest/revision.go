@@ -76,6 +76,8 @@ type Drift struct {
 	Files int64  `json:"files"`
 	// Lost is the most of those that can have been rewritten or removed since.
 	Lost int64 `json:"lost"`
+	// Extra counts the revisions since then that a watch made on the same day as their parents.
+	Extra int64 `json:"extra,omitempty"`
 	// Suspect is set once it has grown enough that keep rules must spare that revision.
 	Suspect bool `json:"suspect,omitempty"`
 }
