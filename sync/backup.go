@@ -57,7 +57,10 @@ type BackupOptions struct {
 	Since   string
 	Changed []string
 	// Entering, if set, is told of each directory, relative to the source, before it is listed. It may be called from any goroutine.
+	// It marks the backup as one of many in a day, which count as one where a slow mass change is looked for.
 	Entering func(dir string)
+	// LeftOut, if set, is told of each path that a rule excludes, relative to the source.
+	LeftOut func(path string)
 	// DryRun finds the changes and writes nothing.
 	DryRun bool
 	// At, in a dry run, is the moment to compare with; "" is the latest.
@@ -102,7 +105,7 @@ func (opt BackupOptions) inner() backup.Options {
 		As: opt.As, Message: opt.Message, Exclude: opt.Exclude, Include: opt.Include, ExcludeLargerThan: opt.ExcludeLargerThan,
 		OneFileSystem: opt.OneFileSystem, Only: opt.Only, Compression: opt.Compression, Checksum: opt.Checksum,
 		AllowEmpty: opt.AllowEmpty, DryRun: opt.DryRun, At: opt.At, Estimate: opt.Estimate, PinFor: opt.PinFor,
-		Since: opt.Since, Changed: opt.Changed, Entering: opt.Entering,
+		Since: opt.Since, Changed: opt.Changed, Entering: opt.Entering, LeftOut: opt.LeftOut,
 		NameApart: opt.NameApart, Host: opt.Host, Origin: opt.Origin,
 		Where: opt.Where, IgnoreCase: opt.IgnoreCase, GitIgnore: opt.GitIgnore, ExcludeIfPresent: opt.ExcludeIfPresent,
 	}

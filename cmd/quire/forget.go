@@ -110,7 +110,7 @@ func (a *app) pruneCommand() *cli.Command {
 }
 
 func (a *app) Repacking(packs, bytes int64) {
-	a.notef("Rewriting %s downloads %s.", counted(packs, "partly used pack"), byteSize(bytes))
+	a.notef("Rewriting %s downloads %s.", counted(packs, "partly used or small pack"), byteSize(bytes))
 }
 
 func (a *app) Pruned(r sync.PruneResult, dryRun bool) {

@@ -1,9 +1,9 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"slices"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -74,7 +74,7 @@ func (a *app) watchSources(ctx context.Context, r backupplan.Request, vault stri
 func (a *app) watchJob(ctx context.Context, name, metricsFile string) error {
 	r, err := job.NewRunner(&a.Session, a)
 	if err != nil {
-		return hint.With(err, "%s", cmp.Or(hint.Of(err), "to watch a folder, give SOURCE... VAULT"))
+		return hint.With(err, "%s", strings.TrimSuffix("to watch a folder, give SOURCE... VAULT; "+hint.Of(err), "; "))
 	}
 	defer r.Wait()
 	j, err := r.File.Job(name)

@@ -64,7 +64,7 @@ func passphraseVariable(name, text string) (string, error) {
 // findPassphrase goes through the sources for the existing vault with the given id.
 func (s *Session) findPassphrase(ctx context.Context, t *Target, id string) (Passphrase, error) {
 	if s.Known != nil && s.Known(id) != "" {
-		return Passphrase{s.Known(id), fromPrompt}, nil
+		return Passphrase{s.Known(id), "an earlier use of the vault"}, nil
 	}
 	if p, err := s.statedPassphrase(ctx, t); err != nil || p.Text != "" {
 		return p, err

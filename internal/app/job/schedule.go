@@ -51,8 +51,8 @@ func FillPlan(plan *schedule.Plan, configPath string, job config.Job, metricsFil
 	plan.Every, plan.At, plan.FullSpeed = job.Every, job.At, job.FullSpeed
 	plan.Command = []string{program, "--if-due", "run", plan.Job, "--quiet", "--config", configPath}
 	if plan.Stays {
-		if job.Stdin != "" || len(job.FilesFrom) > 0 {
-			return watch.ErrUnwatchable
+		if err := watch.Check(job); err != nil {
+			return err
 		}
 		plan.Command = []string{program, "watch", plan.Job, "--quiet", "--config", configPath}
 	}

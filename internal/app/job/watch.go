@@ -11,6 +11,7 @@ import (
 
 	"github.com/quire-backup/quire/internal/app/watch"
 	"github.com/quire-backup/quire/internal/base/atomicfile"
+	"github.com/quire-backup/quire/internal/base/hint"
 )
 
 var errDismissed, errReconfigured = errors.New("the job is no longer to be watched"), errors.New("the job has changed")
@@ -65,6 +66,11 @@ func (r *Runner) watchAsConfigured(ctx context.Context, name string, ran func())
 	w, err := watch.New(&session, r.request(name, j), vaults, r.report)
 	if err != nil {
 		return err
+	}
+	// An edit can make a scheduled job so, and must not end its backups.
+	if err := watch.Check(j); err != nil {
+		session.Warn(hint.With(fmt.Errorf("job %s only runs when it is due, because %w", name, err), "%s", hint.Of(err)))
+		w.Sources = nil
 	}
 	runIfDue := func(ctx context.Context) {
 		last := r.Status(name).LastRun

@@ -22,6 +22,7 @@ const wanted = unix.IN_MODIFY | unix.IN_CLOSE_WRITE | unix.IN_ATTRIB | unix.IN_C
 var (
 	errTooFew = hint.With(errors.New("it has more directories than the system will watch"),
 		"raise fs.inotify.max_user_watches with sysctl, and start this again")
+	errTwice  = errors.New("a directory is mounted in it twice")
 	errRemote = errors.New("a network file system in it does not tell of what other machines change")
 )
 
@@ -92,13 +93,24 @@ func (n *inotify) Enter(dir string) error {
 	case err != nil:
 		return fmt.Errorf("a directory in it cannot be watched: %w", err)
 	default:
+		former, known := n.watches[int32(wd)]
 		n.watches[int32(wd)] = watched{dir, true} // A directory that has moved keeps its number.
+		if known && former.dir != dir && isSame(filepath.Join(n.root, former.dir), path) {
+			return errTwice
+		}
 	}
 	var fs unix.Statfs_t
 	if unix.Statfs(path, &fs) == nil && isRemote(uint32(fs.Type)) {
 		return errRemote
 	}
 	return nil
+}
+
+// isSame reports whether two paths with no symlink in them are one directory.
+func isSame(a, b string) bool {
+	first, _ := os.Lstat(a)
+	second, _ := os.Lstat(b)
+	return os.SameFile(first, second) && resolved(a) == a
 }
 
 func (n *inotify) Sweep() {

@@ -2,6 +2,8 @@ package watch
 
 import (
 	"context"
+	"errors"
+	"os"
 	"path/filepath"
 	"slices"
 	"time"
@@ -11,23 +13,35 @@ import (
 	"github.com/quire-backup/quire/internal/app/config"
 	"github.com/quire-backup/quire/internal/app/location"
 	"github.com/quire-backup/quire/internal/app/outcome"
+	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/sync"
 )
 
-// ErrUnwatchable is a request for a stream or a list.
-var ErrUnwatchable = outcome.Usagef("only sources can be watched, not a stream or a list of files")
+// Check fails unless a backup of what has changed is as good as a run of j.
+func Check(j config.Job) error {
+	switch {
+	case j.Stdin != "" || len(j.FilesFrom) > 0:
+		return outcome.Usagef("only sources can be watched, not a stream or a list of files")
+	case len(j.Before) > 0:
+		return hint.With(outcome.Usagef("a job with a command before it cannot be watched: keep rules would prefer the revisions made without that"),
+			"give the sources that need the command a job of their own")
+	}
+	return nil
+}
 
 // New returns a watcher that backs up as r asks. It opens a vault anew for each backup, so it
 // keeps no disk from being unmounted, and no key of a run in memory.
 func New(session *access.Session, r backupplan.Request, vaults []string, report backupplan.Reporter) (*Watcher, error) {
-	if r.Stdin != "" || len(r.FilesFrom) > 0 {
-		return nil, ErrUnwatchable
-	}
 	dir, err := config.Dir()
 	if err != nil {
 		return nil, err
 	}
 	w := &Watcher{Vaults: vaults, Settle: time.Duration(r.Settle), Warn: session.Warn, Ignore: []string{filepath.Join(dir, "vaults"), filepath.Join(dir, "jobs")}}
+	for _, output := range []string{"/proc/self/fd/1", "/proc/self/fd/2"} { // Only Linux gives events.
+		if log, err := os.Readlink(output); err == nil && filepath.IsAbs(log) {
+			w.Ignore = append(w.Ignore, log)
+		}
+	}
 	for _, source := range r.Sources {
 		w.Sources = append(w.Sources, location.ExpandHome(source))
 	}
@@ -59,11 +73,16 @@ func (b *backups) run(ctx context.Context, vault string, guide Guide) error {
 	request.Guide, b.said[vault] = guide, now
 	plan, err := backupplan.New(ctx, session.User, request, all)
 	if all.Add(ctx, err); err == nil && !plan.IsEmpty() {
-		all.Add(ctx, session.WithBackupVault(ctx, vault, false, func(v *access.Vault) error {
+		backUp := func(v *access.Vault) error {
 			b.passphrases[v.ID()] = v.Passphrase.Text
 			_, err := plan.Run(ctx, v, changesOnly{b.report, before == nil || len(before) > 0})
 			return err
-		}))
+		}
+		if err = session.WithBackupVault(ctx, vault, false, backUp); errors.Is(err, sync.ErrWrongPassphrase) && len(b.passphrases) > 0 {
+			clear(b.passphrases) // It has been changed, and its source may have the new one.
+			err = session.WithBackupVault(ctx, vault, false, backUp)
+		}
+		all.Add(ctx, err)
 	}
 	if len(before) == 0 && !succeeded(all.Err) && !isLasting(all.Err) && ctx.Err() == nil {
 		session.Notef("Still watching, and trying again from time to time.")

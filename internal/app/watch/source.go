@@ -3,6 +3,7 @@ package watch
 import (
 	"fmt"
 	"maps"
+	"os"
 	"path/filepath"
 	"slices"
 	"time"
@@ -39,16 +40,22 @@ type backlog struct {
 	// since is "" if all of the source is to be scanned.
 	since string
 	paths map[string]bool
+	// matters is false while none of the paths is worth a backup of its own.
+	matters bool
 }
 
-func (b *backlog) any() bool { return b.since == "" || len(b.paths) > 0 }
+func (b *backlog) any() bool { return b.since == "" || b.matters }
 
-// source is one that is watched. The watcher's lock guards it.
+// source is one that is watched. The watcher's lock guards all of it that events touch.
 type source struct {
 	*Watcher
-	path    string
-	events  events
+	path   string
+	events events
+	// A change in ignored, or at a path that the last backup left out, is noted but starts no backup.
 	ignored []string
+	leftOut map[string]bool
+	// root is what the path led to at the start of the last scan.
+	root    os.FileInfo
 	pending map[string]*backlog
 	// scanned is when all of it was last doubted, and blind is set if some events have been lacking since.
 	scanned time.Time
@@ -92,14 +99,14 @@ func (s *source) rescanAt() time.Time {
 }
 
 func (s *source) changed(path string) {
-	if slices.ContainsFunc(s.ignored, func(dir string) bool { return manifest.Within(path, dir) }) {
-		return
-	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.stir()
+	matters := !s.leftOut[path] && !slices.ContainsFunc(s.ignored, func(dir string) bool { return manifest.Within(path, dir) })
+	if matters {
+		s.stir()
+	}
 	for vault, b := range s.pending {
-		switch {
+		switch b.matters = b.matters || matters; {
 		case path == "" || len(b.paths) >= mostPaths:
 			s.pending[vault] = new(backlog)
 		case b.paths == nil:
@@ -110,9 +117,20 @@ func (s *source) changed(path string) {
 	}
 }
 
+// isElsewhere reports whether the path now leads to something other than what was scanned, as after a change of
+// a symlink or of a directory above it. No event tells of that.
+func (s *source) isElsewhere() bool {
+	now, _ := os.Stat(s.path) // The backup reports a failure.
+	return s.root != nil && !os.SameFile(s.root, now)
+}
+
 // guide takes a vault's backlog for one backup. What changes from now on goes into the next.
 func (s *source) guide(vault string, opt *sync.BackupOptions) func(sync.BackupResult, error) {
+	elsewhere := s.isElsewhere()
 	s.mu.Lock()
+	if elsewhere {
+		s.doubtAll()
+	}
 	taken, next := s.pending[vault], new(backlog)
 	if !taken.any() {
 		s.mu.Unlock()
@@ -120,6 +138,13 @@ func (s *source) guide(vault string, opt *sync.BackupOptions) func(sync.BackupRe
 	}
 	s.pending[vault] = next
 	s.mu.Unlock()
+	s.root, _ = os.Stat(s.path)
+	leftOut := map[string]bool{}
+	opt.LeftOut = func(path string) {
+		if len(leftOut) < mostPaths {
+			leftOut[path] = true
+		}
+	}
 	s.enter("") // The scan of a source that is one file enters nothing.
 	if opt.Since, opt.Entering = taken.since, s.enter; taken.since != "" {
 		opt.Changed, opt.Estimate = slices.Collect(maps.Keys(taken.paths)), false
@@ -133,7 +158,7 @@ func (s *source) guide(vault string, opt *sync.BackupOptions) func(sync.BackupRe
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		next.since = result.Revision.ID // If all has been doubted meanwhile, next is no longer the backlog.
+		s.leftOut, next.since = leftOut, result.Revision.ID // If all has been doubted meanwhile, next is no longer the backlog.
 	}
 }
 

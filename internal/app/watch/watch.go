@@ -35,7 +35,7 @@ type Guide = func(source string, opt *sync.BackupOptions) func(sync.BackupResult
 type Watcher struct {
 	Sources, Vaults []string
 	Settle          time.Duration
-	// Ignore has directories in which no change starts a backup, because each backup changes them.
+	// Ignore has paths in which no change starts a backup, because each backup changes them.
 	Ignore []string
 	// Backup stores in one vault the sources that guide does not pass over.
 	Backup func(ctx context.Context, vault string, guide Guide) error
@@ -75,6 +75,11 @@ func (w *Watcher) Run(ctx context.Context) error {
 		case <-ticker.C:
 			if slept := w.wall().Sub(wall) - time.Since(awake); slept.Abs() > leastSleep {
 				w.changeAll()
+			}
+			for _, s := range w.sources {
+				if s.isElsewhere() {
+					s.changed("")
+				}
 			}
 			if awake, wall = time.Now(), w.wall(); w.Tick != nil {
 				if err := w.Tick(ctx); err != nil {
@@ -124,6 +129,9 @@ func (w *Watcher) due(retry time.Time) time.Time {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	next := retry
+	if len(w.sources) == 0 {
+		return time.Now().Add(w.rescanEvery)
+	}
 	sooner := func(t time.Time) {
 		if next.IsZero() || t.Before(next) {
 			next = t

@@ -235,6 +235,17 @@ func TestWhatNoEventTellsOfIsFoundByAScan(t *testing.T) {
 				}
 			}
 		},
+		"a symlink that now leads elsewhere": func(s *scene) func() {
+			link := s.vault.Path("link")
+			check.OK(os.Symlink(s.source, link))
+			s.source, s.Sources, s.tickEvery = link, []string{link}, 5*time.Millisecond
+			s.listen = mute
+			return func() {
+				check.OK(os.CopyFS(s.vault.Path("other"), os.DirFS(s.vault.Path("source"))))
+				check.OK(os.Symlink(s.vault.Path("other"), link+".new"))
+				check.OK(os.Rename(link+".new", link))
+			}
+		},
 		"a network file system": func(s *scene) func() {
 			s.listen = func(string, func(string)) events { return deaf{errRemote} }
 			return func() {}
@@ -306,11 +317,14 @@ func TestAnAbsentVaultOrSourceIsWaitedOut(t *testing.T) {
 func TestNothingIsDueWhileIdle(t *testing.T) {
 	s := newScene(t, sync.Packs)
 	s.Ignore = []string{filepath.Join(s.source, "other")}
+	s.rules.Exclude = []string{"*.log"}
+	s.vault.Write("source/sub/busy.log: text")
 	s.start()
 	source := s.sources[s.source]
 	defer source.events.Close()
 	s.mustRound()
 	source.changed("other/file")
+	source.changed("sub/busy.log")
 	if wait := time.Until(s.due(time.Time{})); wait < rescanEvery/2 || s.lacks("vault") {
 		t.Fatalf("a backup is due in %v", wait)
 	}

@@ -84,10 +84,10 @@ func (b *attempt) run(ctx context.Context, v *session.Vault, read captureFunc) (
 		if b.origin == "" {
 			what, doubt = "the stream", "did the program that writes it fail?"
 		}
-		err = hint.With(fmt.Errorf("%s is empty, and was not last time", what), "%s If it is meant to be empty, add --allow-empty", doubt)
+		err = hint.With(fmt.Errorf("%s is empty, and was not last time", what), "%s If it is meant to be empty, back it up once with --allow-empty", doubt)
 	}
 	if errors.Is(err, errRootUnmounted) {
-		err = hint.With(fmt.Errorf("%s: %w", b.path, err), "mount it, or accept what is there with --allow-empty")
+		err = hint.With(fmt.Errorf("%s: %w", b.path, err), "mount it, or accept what is there once with quire backup --allow-empty")
 	}
 	if err == nil && b.skipped > 0 {
 		err = hint.Errorf(session.ErrIncomplete, "%s: %s could not be backed up whole", b.folder, human.Count(b.skipped, "path"))
@@ -184,7 +184,7 @@ func (b *attempt) newCapture(ctx context.Context) (*pipeline, error) {
 			b.Opt.TellProblem(manifest.Join(cmp.Or(b.path, b.folder), path), err)
 		},
 	}
-	if b.asked.Change != nil {
+	if line.LeftOut = b.asked.LeftOut; b.asked.Change != nil {
 		line.Change = func(p manifest.Pair) {
 			b.asked.Change(manifest.DescribeChange(b.parent, &manifest.Revision{Folder: manifest.Raw(b.folder)}, p))
 		}

@@ -44,7 +44,7 @@ type Options struct {
 	PinFor                time.Duration
 	Since                 string
 	Changed               []string
-	Entering              func(dir string)
+	Entering, LeftOut     func(path string)
 }
 
 // Result is explained by sync.BackupResult.

@@ -91,6 +91,9 @@ func (c *collector) collect(ctx context.Context, t *task) error {
 	case t.step == carry:
 		return c.carry(ctx, t.old)
 	case t.step == leaveOut:
+		if c.LeftOut != nil {
+			c.LeftOut(t.item.Path)
+		}
 		return errors.Join(c.skip(ctx, t.item.Path, manifest.LeftOut, t.item.Err), c.put(ctx, t.old, nil))
 	case errors.Is(t.err, syscalls.ErrPlaceholder):
 		c.placeholders++

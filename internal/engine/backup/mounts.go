@@ -126,9 +126,9 @@ func (m *mounts) compare(was manifest.Mount, now *syscalls.FileSystem) (gone, er
 	case was.Path == "":
 		return nil, errRootUnmounted
 	case now == nil:
-		return fmt.Errorf("the file system that was mounted on %s is gone; its last good contents are kept. Mount it, or accept that with --allow-empty", was.Path), nil
+		return fmt.Errorf("the file system that was mounted on %s is gone; its last good contents are kept. Mount it, or accept that once with quire backup --allow-empty", was.Path), nil
 	}
-	return fmt.Errorf("another file system is mounted on %s; the last good contents of the old one are kept. Mount that, or accept the new one with --allow-empty", was.Path), nil
+	return fmt.Errorf("another file system is mounted on %s; the last good contents of the old one are kept. Mount that, or accept the new one once with quire backup --allow-empty", was.Path), nil
 }
 
 // sample looks for the parent's first files below dir: how many still have their names, and how many their sizes too.

@@ -69,6 +69,8 @@ type pipeline struct {
 	Warn    func(error)
 	// Change, if set, is told in order of each entry that differs from the parent's.
 	Change func(manifest.Pair)
+	// LeftOut, if set, is told of each path that a rule excludes.
+	LeftOut func(path string)
 }
 
 // cursor is a manifest.Cursor, or one for a part.
