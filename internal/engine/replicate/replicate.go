@@ -96,9 +96,9 @@ type copying struct {
 	keysWithheld bool
 	problems     *session.Tally
 	meter        *session.Meter
-	// has is the size of each of the target's objects, and log is its ledger.
-	has map[ledger.Key]int64
-	log []backend.Object
+	// contents and has are the sizes of the target's contents and of its other objects, and log is its ledger.
+	contents, has map[ledger.Key]int64
+	log           []backend.Object
 	// shorter has the target's size of each object that is longer in the source.
 	shorter map[string]int64
 
@@ -149,6 +149,7 @@ func (c *copying) run(ctx context.Context) (err error) {
 			break
 		}
 	}
+	c.contents = map[ledger.Key]int64{} // The parity, which comes in large objects, needs the room.
 	after, err := c.listSource(ctx)
 	if err != nil {
 		return err
@@ -193,27 +194,34 @@ func (c *copying) listTarget(ctx context.Context) (err error) {
 	if c.log, err = list(ctx, c.target.Store, ledger.Prefix); err != nil {
 		return err
 	}
-	c.has, c.shorter = map[ledger.Key]int64{}, map[string]int64{}
+	c.contents, c.has, c.shorter = map[ledger.Key]int64{}, map[ledger.Key]int64{}, map[string]int64{}
 	for object, err := range c.target.Store.List(ctx, "") {
 		if err != nil {
 			return err
 		}
-		c.has[ledger.KeyOf(object.Name)] = object.Size
+		c.sizes(object.Name)[ledger.KeyOf(object.Name)] = object.Size
 	}
 	return nil
 }
 
+func (c *copying) sizes(name string) map[ledger.Key]int64 {
+	if isContents(name) {
+		return c.contents
+	}
+	return c.has
+}
+
 // lacks reports whether the target needs an object. A longer one is never replaced by a shorter.
 func (c *copying) lacks(o backend.Object) bool {
-	key := ledger.KeyOf(o.Name)
-	size, there := c.has[key]
+	sizes, key := c.sizes(o.Name), ledger.KeyOf(o.Name)
+	size, there := sizes[key]
 	if there && size > o.Size {
 		_ = c.problems.Add(o.Name, fmt.Errorf("%w: it is shorter than its copy, which was kept", session.ErrDamaged)) // Damage never stops a job.
 	}
 	if there && size < o.Size {
 		c.shorter[o.Name] = size
 	}
-	c.has[key] = o.Size
+	sizes[key] = o.Size
 	return !there || size < o.Size
 }
 
