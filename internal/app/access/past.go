@@ -10,7 +10,6 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
-	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/history"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -44,7 +43,7 @@ func (u *suspicion) note(err error) {
 			u.raised.Store(true)
 		}
 	}
-	if errors.Is(err, session.ErrStrangeKeys) {
+	if errors.Is(err, keystore.ErrStrange) {
 		u.strangeKeys.Store(true)
 	}
 	if strings.Contains(hint.Of(err), "--as-of") {

@@ -40,9 +40,6 @@ func authors(file *crypt.KeyFile) (all []uint32) {
 	return slices.Compact(all)
 }
 
-// ErrStrangeKeys is the kind of ErrRolledBack that lies in the key file.
-var ErrStrangeKeys = fmt.Errorf("%w", ErrRolledBack)
-
 const unsigned = "its key file has lost the signature that keeps write-only keys in their place"
 
 // strangeness holds a key file against what this machine has seen at the location.
@@ -125,7 +122,7 @@ func (v *Vault) CheckKeyFile(ctx context.Context) error {
 }
 
 func (v *Vault) replacedKeys(what string) error {
-	return hint.With(hint.Errorf(ErrStrangeKeys, "%s may have been tampered with: %s", v.Opt.Name(), what),
+	return hint.With(hint.Errorf(errors.Join(ErrRolledBack, keystore.ErrStrange), "%s may have been tampered with: %s", v.Opt.Name(), what),
 		"put back the true key file, from a bucket's earlier versions or with: quire key import %s; if you have changed it on purpose, add --accept-rollback once", v.Opt.Argument())
 }
 

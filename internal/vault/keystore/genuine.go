@@ -2,6 +2,7 @@ package keystore
 
 import (
 	"context"
+	"errors"
 	"iter"
 	"slices"
 
@@ -16,6 +17,9 @@ func Owner(file *crypt.KeyFile) string {
 	}
 	return ""
 }
+
+// ErrStrange is a key file that opens, but is not the one that belongs here.
+var ErrStrange = errors.New("a strange key file")
 
 // Follows reports whether owner, or one that it has handed over to, has signed file. Any file follows "".
 func Follows(file *crypt.KeyFile, owner string) bool {
