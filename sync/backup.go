@@ -59,7 +59,7 @@ type BackupOptions struct {
 	// Entering, if set, is told of each directory, relative to the source, before it is listed. It may be called from any goroutine.
 	// It marks the backup as one of many in a day, which count as one where a slow mass change is looked for.
 	Entering func(dir string)
-	// LeftOut, if set, is told of each path that a rule excludes, relative to the source.
+	// LeftOut, if set, is told of each file, relative to the source, that is excluded whatever its size.
 	LeftOut func(path string)
 	// DryRun finds the changes and writes nothing.
 	DryRun bool

@@ -39,7 +39,7 @@ type inotify struct {
 	source  string
 	fd      int
 	file    *os.File
-	changed func(string)
+	changed changedFunc
 	done    chan struct{}
 	// add is unix.InotifyAddWatch, or in a test one with a low limit.
 	add func(fd int, path string, mask uint32) (int, error)
@@ -56,7 +56,7 @@ type watched struct {
 	entered bool
 }
 
-func listen(source string, changed func(string)) events {
+func listen(source string, changed changedFunc) events {
 	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
 	if err != nil {
 		return deaf{fmt.Errorf("the system will not tell of changes: %w", err)}
@@ -147,7 +147,7 @@ func (n *inotify) read() {
 			wd, mask := int32(binary.NativeEndian.Uint32(rest)), binary.NativeEndian.Uint32(rest[4:])
 			end := unix.SizeofInotifyEvent + int(binary.NativeEndian.Uint32(rest[12:]))
 			if path, ours := n.pathOf(wd, mask, string(bytes.TrimRight(rest[unix.SizeofInotifyEvent:end], "\x00"))); ours {
-				n.changed(path)
+				n.changed(path, mask&(unix.IN_MODIFY|unix.IN_CLOSE_WRITE|unix.IN_ATTRIB) != 0)
 			}
 			rest = rest[end:]
 		}

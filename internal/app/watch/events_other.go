@@ -4,6 +4,6 @@ package watch
 
 import "errors"
 
-func listen(string, func(string)) events {
+func listen(string, changedFunc) events {
 	return deaf{errors.New("only Linux tells Quire of changes")}
 }

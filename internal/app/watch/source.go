@@ -26,7 +26,10 @@ type events interface {
 }
 
 // listenFunc starts the events of a source. It tells changed of each path, and of "" if it cannot say where.
-type listenFunc func(root string, changed func(path string)) events
+type listenFunc func(root string, changed changedFunc) events
+
+// changedFunc is told of a change. InPlace is true if the path still leads to the same node.
+type changedFunc func(path string, inPlace bool)
 
 // deaf is the events of a source that has none, and why.
 type deaf struct{ why error }
@@ -51,9 +54,9 @@ type source struct {
 	*Watcher
 	path   string
 	events events
-	// A change in ignored, or at a path that the last backup left out, is noted but starts no backup.
+	// A change in ignored, or within a file of leftOut, is noted but starts no backup.
 	ignored []string
-	leftOut map[string]bool
+	leftOut quiet
 	// root is what the path led to at the start of the last scan.
 	root    os.FileInfo
 	pending map[string]*backlog
@@ -98,10 +101,10 @@ func (s *source) rescanAt() time.Time {
 	return s.scanned.Add(s.rescanEvery)
 }
 
-func (s *source) changed(path string) {
+func (s *source) changed(path string, inPlace bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	matters := !s.leftOut[path] && !slices.ContainsFunc(s.ignored, func(dir string) bool { return manifest.Within(path, dir) })
+	matters := (!inPlace || !s.leftOut[path]) && !slices.ContainsFunc(s.ignored, func(dir string) bool { return manifest.Within(path, dir) })
 	if matters {
 		s.stir()
 	}
@@ -139,12 +142,8 @@ func (s *source) guide(vault string, opt *sync.BackupOptions) func(sync.BackupRe
 	s.pending[vault] = next
 	s.mu.Unlock()
 	s.root, _ = os.Stat(s.path)
-	leftOut := map[string]bool{}
-	opt.LeftOut = func(path string) {
-		if len(leftOut) < mostPaths {
-			leftOut[path] = true
-		}
-	}
+	leftOut := quiet{}
+	opt.LeftOut = leftOut.add
 	s.enter("") // The scan of a source that is one file enters nothing.
 	if opt.Since, opt.Entering = taken.since, s.enter; taken.since != "" {
 		opt.Changed, opt.Estimate = slices.Collect(maps.Keys(taken.paths)), false
@@ -155,6 +154,8 @@ func (s *source) guide(vault string, opt *sync.BackupOptions) func(sync.BackupRe
 		}
 		if taken.since == "" {
 			s.events.Sweep()
+		} else {
+			leftOut.inherit(s.leftOut, taken.paths)
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()

@@ -78,7 +78,7 @@ func (w *Watcher) Run(ctx context.Context) error {
 			}
 			for _, s := range w.sources {
 				if s.isElsewhere() {
-					s.changed("")
+					s.changed("", false)
 				}
 			}
 			if awake, wall = time.Now(), w.wall(); w.Tick != nil {
@@ -199,7 +199,7 @@ func (w *Watcher) lacks(vault string) bool {
 // changeAll is for a time in which events may have been lost.
 func (w *Watcher) changeAll() {
 	for _, s := range w.sources {
-		s.changed("")
+		s.changed("", false)
 	}
 }
 

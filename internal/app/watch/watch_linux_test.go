@@ -204,7 +204,7 @@ func TestOneChangeListsOnlyItsOwnDirectories(t *testing.T) {
 }
 
 // mute gives no events, and no reason.
-func mute(string, func(string)) events { return deaf{} }
+func mute(string, changedFunc) events { return deaf{} }
 
 func TestWhatNoEventTellsOfIsFoundByAScan(t *testing.T) {
 	for name, prepare := range map[string]func(*scene) (provoke func()){
@@ -219,7 +219,7 @@ func TestWhatNoEventTellsOfIsFoundByAScan(t *testing.T) {
 			return func() { slept.Add(int64(time.Hour)) }
 		},
 		"too few watches": func(s *scene) func() {
-			s.listen = func(root string, changed func(string)) events {
+			s.listen = func(root string, changed changedFunc) events {
 				n := listen(root, changed).(*inotify)
 				n.add = func(fd int, path string, mask uint32) (int, error) {
 					if len(n.watches) > 0 && path != n.root {
@@ -247,7 +247,7 @@ func TestWhatNoEventTellsOfIsFoundByAScan(t *testing.T) {
 			}
 		},
 		"a network file system": func(s *scene) func() {
-			s.listen = func(string, func(string)) events { return deaf{errRemote} }
+			s.listen = func(string, changedFunc) events { return deaf{errRemote} }
 			return func() {}
 		},
 	} {
@@ -289,8 +289,9 @@ func TestAnOverflowBringsAScan(t *testing.T) {
 func TestConstantChangeIsBackedUpAllTheSame(t *testing.T) {
 	s := newScene(t, sync.Packs)
 	s.run(2)
+	s.vault.Write("source/new: text")
 	s.await("a backup is made", func() bool {
-		s.vault.Write("source/log: " + time.Now().String())
+		check.OK(os.Chtimes(filepath.Join(s.source, "other"), time.Now(), time.Now()))
 		return s.latest.Load().Revision.Files == 3
 	})
 }
@@ -323,10 +324,33 @@ func TestNothingIsDueWhileIdle(t *testing.T) {
 	source := s.sources[s.source]
 	defer source.events.Close()
 	s.mustRound()
-	source.changed("other/file")
-	source.changed("sub/busy.log")
+	source.changed("sub/file", true)
+	s.mustRound() // It does not look at the log.
+	source.changed("other/file", false)
+	source.changed("sub/busy.log", true)
 	if wait := time.Until(s.due(time.Time{})); wait < rescanEvery/2 || s.lacks("vault") {
 		t.Fatalf("a backup is due in %v", wait)
+	}
+}
+
+func TestWhatIsNoLongerLeftOutIsBackedUp(t *testing.T) {
+	for name, change := range map[string]func(*scene){
+		"a file that shrinks": func(s *scene) { s.vault.Write("source/large: small") },
+		"a directory in a file's place": func(s *scene) {
+			check.OK(os.Remove(filepath.Join(s.source, "a.log")))
+			s.vault.Write("source/a.log/file: text")
+		},
+		"rules that leave themselves out": func(s *scene) { s.vault.Write("source/hidden/.quireignore: .quireignore") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := newScene(t, sync.Packs)
+			s.rules.Exclude, s.rules.ExcludeLargerThan = []string{"*.log", "!*.log/"}, 20
+			s.vault.Write("source/large: "+strings.Repeat("x", 30), "source/a.log: text", "source/hidden/.quireignore: *", "source/hidden/file: text")
+			s.run(2)
+			change(s)
+			s.awaitFiles(3)
+		})
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/base/varint"
+	"github.com/quire-backup/quire/internal/tree/scan"
 	"github.com/quire-backup/quire/internal/tree/syscalls"
 	"github.com/quire-backup/quire/internal/vault/cache"
 	"github.com/quire-backup/quire/internal/vault/manifest"
@@ -91,7 +92,7 @@ func (c *collector) collect(ctx context.Context, t *task) error {
 	case t.step == carry:
 		return c.carry(ctx, t.old)
 	case t.step == leaveOut:
-		if c.LeftOut != nil {
+		if c.LeftOut != nil && t.item.Kind != manifest.Directory && !errors.Is(t.item.Err, scan.ErrTooLarge) {
 			c.LeftOut(t.item.Path)
 		}
 		return errors.Join(c.skip(ctx, t.item.Path, manifest.LeftOut, t.item.Err), c.put(ctx, t.old, nil))

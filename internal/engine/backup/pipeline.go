@@ -69,7 +69,7 @@ type pipeline struct {
 	Warn    func(error)
 	// Change, if set, is told in order of each entry that differs from the parent's.
 	Change func(manifest.Pair)
-	// LeftOut, if set, is told of each path that a rule excludes.
+	// LeftOut, if set, is told of each file that is excluded, unless it is for its size.
 	LeftOut func(path string)
 }
 

@@ -186,7 +186,7 @@ func (c *copying) sendKeys(ctx context.Context, plan keyPlan) error {
 // warnOfUncovered speaks up when a change of the source's keys leaves the target's own history without proof.
 func (c *copying) warnOfUncovered(source []backend.Object) {
 	if ledger.Uncovered(source, c.log) > 0 {
-		c.target.Opt.Warning(hint.With(fmt.Errorf("%s has retired a key, so what only %s has no longer proves which key made it", c.source.Opt.Name(), c.target.Opt.Name()),
+		c.target.Opt.Warning(hint.With(fmt.Errorf("%s has retired a key, so what only %s has may no longer prove which key made it", c.source.Opt.Name(), c.target.Opt.Name()),
 			"%s", c.target.VouchForAllAdvice()))
 	}
 }
