@@ -11,14 +11,14 @@ import (
 type ReaderAt struct {
 	src        io.ReaderAt
 	ring       *Keyring
-	chapters   chapters
+	chapters   *chapters // By pointer, so that the type stays comparable.
 	storedSize int64
 	label      Label
 }
 
 // NewReaderAt reads the header and the label of an object of storedSize bytes.
 func NewReaderAt(src io.ReaderAt, storedSize int64, ring *Keyring) (*ReaderAt, error) {
-	r := &ReaderAt{src: src, ring: ring, storedSize: storedSize}
+	r := &ReaderAt{src: src, ring: ring, chapters: new(chapters), storedSize: storedSize}
 	// One read has room for an envelope, as a second might be a request.
 	head := make([]byte, max(min(headerSize+envelopeSize, storedSize), headerSize))
 	if err := r.readStored(head, 0); err != nil {
