@@ -138,7 +138,7 @@ func TestStreams(t *testing.T) {
 		got, err := w.cat("", "db.sql")
 		w.equal([]any{got == string(dump), err}, []any{true, nil})
 		_, err = w.BackupStream(w.ctx, "db.sql", strings.NewReader(""), sync.BackupOptions{})
-		w.equal(hint.Of(err), "did the program that writes it fail? If it is meant to be empty, add --allow-empty")
+		w.equal(hint.Of(err), "did the program that writes it fail? If it is meant to be empty, back it up once with --allow-empty")
 	})
 }
 
