@@ -54,7 +54,9 @@ func PlayAll(t *testing.T, stage func(t *testing.T, name string) Stage) {
 			d.play()
 		})
 	}
-	t.Run("only-junk", func(t *testing.T) { (&day{T: t, Stage: stage(t, "only-junk"), layout: "packs"}).playOnlyJunk() })
+	t.Run("only-junk", func(t *testing.T) {
+		(&day{T: t, Stage: stage(t, "only-junk"), layout: "packs", fullCost: true}).playOnlyJunk()
+	})
 }
 
 type day struct {
@@ -63,6 +65,8 @@ type day struct {
 	layout string
 	parity int
 	locked bool
+	// fullCost has the program add the machine's key.
+	fullCost bool
 
 	owner, machine person
 	source         string
@@ -216,9 +220,14 @@ verify = "100%%"
 lock-for = "90d"
 overdue-after = "2d"
 `, d.Address)))
-	// The program would give the owner's passphrase its full cost, which some thirty commands would pay.
-	check.Must(quire.Create(tuning.With(d.Context(), tuning.Quick()), d.Dial(d.Owner), quire.Options{Passphrase: ownersPassphrase, Layout: d.layout, Parity: d.parity}))
-	d.owner.run(0, "key", "add", "@cloud", "server", "--write-only")
+	// The program gives a passphrase its full cost, which each of some thirty commands would then pay.
+	quick := tuning.With(d.Context(), tuning.Quick())
+	v := check.Must(quire.Create(quick, d.Dial(d.Owner), quire.Options{Passphrase: ownersPassphrase, Layout: d.layout, Parity: d.parity}))
+	if d.fullCost {
+		d.owner.run(0, "key", "add", "@cloud", "server", "--write-only")
+	} else {
+		check.OK(v.AddWriteOnlyKey(quick, "server", machinesPassphrase))
+	}
 	least := d.machine
 	least.env = slices.Concat(least.env, d.Least)
 	for i := range 3 {
