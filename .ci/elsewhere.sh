@@ -11,6 +11,8 @@ readonly not_under_wine=(
   # These make thousands of files, which takes it minutes.
   TestModel TestChangesComeOutInIndexOrderAcrossBatches TestAFileSystemThatIsGoneOrReplacedIsCarriedForward TestWhatRaisesAnAlarm
   Parity TestPruneWaitsForARevisionThatOnlyItsSpareShows TestCopyHoldsBackWhatIsPlainlyRotten TestCopyNoticesATargetThatWasRolledBack
+  TestPruneBringsTheNewestRevisionTogether TestARevisionCostsLittleMoreThanWhatChanged TestAFloodAndFalseDatesCostNoRevision
+  TestHonestRevisionsOfAWriteOnlyKeyAreThinnedAfterThirtyDays TestUnderAWatchSlowChangeIsMeasuredByTheDay
 )
 
 # Installs those of the named Debian packages that are missing.

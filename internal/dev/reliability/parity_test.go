@@ -14,7 +14,11 @@ import (
 const withParity = "+parity"
 
 func eachLayoutAndParity(t *testing.T, test func(t *testing.T, layout string)) {
-	eachOf(t, test, quire.Files, quire.Packs, quire.Files+withParity, quire.Packs+withParity)
+	layouts := []string{quire.Files, quire.Packs + withParity, quire.Packs, quire.Files + withParity}
+	if testing.Short() {
+		layouts = layouts[:2]
+	}
+	eachOf(t, test, layouts...)
 }
 
 func (m *machine) setParity(percent int) error {
