@@ -3,12 +3,15 @@
 package main
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/quire-backup/quire/bench/internal/harness"
 	"github.com/quire-backup/quire/bench/internal/store"
@@ -71,10 +74,8 @@ func (u *user) prune(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, args := range [][]string{{"forget", u.vault.URL, "--keep-last", "1"}, {"prune", u.vault.URL}} {
-		if _, err := u.quire(ctx, args...); err != nil {
-			return err
-		}
+	if err := u.pruneAllButNewest(ctx); err != nil {
+		return err
 	}
 	after, err := work.Size(u.vault.Dir)
 	if err := errors.Join(err, u.restoreAndCompare(ctx, source)); err != nil {
@@ -94,6 +95,24 @@ func (u *user) prune(ctx context.Context) error {
 	result := fmt.Sprintf("%s, down from %s", harness.Bytes(after), harness.Bytes(before))
 	u.row("size after keeping 1 revision of 4", result, "within 10% of a fresh backup's "+harness.Bytes(fresh), after <= limit)
 	return nil
+}
+
+// pruneAllButNewest forgets by name, since keep rules would spare the revision before so much change.
+func (u *user) pruneAllButNewest(ctx context.Context) error {
+	log, err := u.quire(ctx, "log", u.vault.URL, "--json")
+	if err != nil {
+		return err
+	}
+	args := []string{"forget", u.vault.URL, "--prune"}
+	for _, line := range slices.Collect(bytes.Lines(log))[1:] {
+		var revision struct{ ID string }
+		if err := json.Unmarshal(line, &revision); err != nil {
+			return err
+		}
+		args = append(args, revision.ID)
+	}
+	_, err = u.quire(ctx, args...)
+	return err
 }
 
 // churn deletes an eighth of the files and rewrites a sixteenth. They are spread over the
