@@ -48,7 +48,7 @@ func panelLeft(step int) int { return margin + namesWidth + step*panelWidth }
 
 func (all results) chart() []byte {
 	var c canvas
-	caption := "Median times; shorter is better. Each panel has its own scale. " + all.machine
+	caption := "Median times, or with a star a single run; shorter is better. Each panel has its own scale. " + all.machine
 	if all.scale != 1 {
 		caption += fmt.Sprintf("; work shrunk to %v", all.scale)
 	}
@@ -64,7 +64,6 @@ func (all results) chart() []byte {
 			c.text(margin, y, bold+` font-size="14"`, w.Title+", to "+to.phrase)
 			y += lineHeight + 2
 			for step := range steps {
-				c.text(panelLeft(step), y, faint, steps[step].title)
 				all.drawPanel(&c, y, w.Name, to, step)
 			}
 			for _, p := range ran {
@@ -96,6 +95,11 @@ func (all results) drawPanel(c *canvas, y int, work string, to target, step int)
 			bars[i].Seconds = 0
 		}
 	}
+	if !slices.ContainsFunc(bars, func(r result) bool { return r.runs > 0 }) {
+		c.text(panelLeft(step), y, faint, steps[step].title+": not measured")
+		return
+	}
+	c.text(panelLeft(step), y, faint, steps[step].title)
 	longest := slices.MaxFunc(bars, bySeconds).Seconds
 	for i, r := range bars {
 		y += lineHeight
@@ -112,6 +116,6 @@ func (all results) drawPanel(c *canvas, y int, work string, to target, step int)
 			fmt.Fprintf(c, `<rect x="%d" y="%d" width="%d" height="%d" `+paint+"/>\n", x, y-barHeight+2, width, barHeight, colour(ran[i]))
 			x += width + 5
 		}
-		c.text(x, y, weight(ran[i]), r.duration())
+		c.text(x, y, weight(ran[i]), r.starred("*"))
 	}
 }

@@ -59,19 +59,23 @@ func writeMeasure(w io.Writer, title, lead string, cell func(program string) str
 	}
 }
 
-// writeTimes writes a row of times, and how Quire's stand among them. A time of a single run has a star.
+// writeTimes writes a row of times, and how Quire's stand among them.
 func (all results) writeTimes(w io.Writer, title string, at key) {
 	of := func(program string) result { at.Program = program; return all.byKey[at] }
 	writeMeasure(w, title, lead(of, quireFiles)+", "+lead(of, quirePacks), func(program string) string {
-		switch r := of(program); {
-		case r.runs == 0:
-			return absent
-		case r.runs == 1 && !r.Failed && !r.Over && r.Step != laterBackup:
-			return r.duration() + `\*`
-		default:
-			return r.duration()
+		if r := of(program); r.runs > 0 {
+			return r.starred(`\*`)
 		}
+		return absent
 	})
+}
+
+// starred gives the time, with the star if it is that of a single run.
+func (r result) starred(star string) string {
+	if r.runs == 1 && !r.Failed && !r.Over && r.Step != laterBackup {
+		return r.duration() + star
+	}
+	return r.duration()
 }
 
 // lead holds one of Quire's layouts against the fastest rival. Rounding down never flatters it.
