@@ -172,6 +172,9 @@ func (r *mending) healRecords(ctx context.Context, lease *session.Lease) error {
 	if err != nil {
 		return err
 	}
+	if err := r.healMarkers(ctx, lease, loaded); err != nil {
+		return err
+	}
 	for _, l := range loaded {
 		if l.Damage == nil {
 			continue
@@ -182,6 +185,38 @@ func (r *mending) healRecords(ctx context.Context, lease *session.Lease) error {
 	}
 	if filler, err := objectio.All(ctx, r.vault.Store, object.ReserveName, store.ReserveSize); objectio.IsDamage(err) || err == nil && !slices.Equal(filler, store.Reserve(r.vault.Keys.ID())) {
 		if err := r.vault.Store.PutReserve(ctx, r.vault.Keys.ID()); err != nil && !errors.Is(err, backend.ErrFull) {
+			return err
+		}
+	}
+	return nil
+}
+
+// healMarkers gives revisions the pins and the confirmations that they have in the copy. It comes
+// before any of them is put back, since keep rules would otherwise take that for a crashed backup's.
+func (r *mending) healMarkers(ctx context.Context, lease *session.Lease, loaded []ledger.Loaded) error {
+	if r.copy == nil {
+		return nil
+	}
+	w, recorded := lease.View, false
+	for _, l := range loaded {
+		theirs := r.copy.State.Row(l.RevisionName)
+		if theirs == nil || !theirs.Stored || l.Forgotten {
+			continue
+		}
+		if err := w.Ledger.MendPins(ctx, w.State, r.copy.State, l.ID); err != nil {
+			return err
+		}
+		if l.Confirmed || !theirs.Confirmed || theirs.Forgotten {
+			continue
+		}
+		// Its contents may not be back yet. While there is a record of damage, no backup takes its word for them.
+		if !recorded {
+			if err := cmp.Or(lease.Need(ctx), w.Ledger.RecordDamage(ctx, ledger.NewDamage())); err != nil {
+				return err
+			}
+			recorded = true
+		}
+		if err := w.Ledger.Confirm(ctx, l.Row); err != nil {
 			return err
 		}
 	}

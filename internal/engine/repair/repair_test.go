@@ -1,10 +1,13 @@
 package repair_test
 
 import (
+	"errors"
 	"testing"
 
 	"github.com/quire-backup/quire/internal/dev/check"
 	"github.com/quire-backup/quire/internal/dev/enginetest"
+	"github.com/quire-backup/quire/internal/dev/faults"
+	"github.com/quire-backup/quire/internal/engine/forget"
 	"github.com/quire-backup/quire/internal/engine/repair"
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/verify"
@@ -45,4 +48,37 @@ func TestLabelsGiveBackALostIndex(t *testing.T) {
 	made := check.Must(repair.Recover(v.Ctx, v.Vault, repair.RecoverOptions{})).Revisions
 	v.Want(len(made), 1)
 	v.WantFiles(made[0].ID, 1, 2)
+}
+
+func TestKeepRulesKeepWhatACopyHasBroughtBack(t *testing.T) {
+	enginetest.InBothLayouts(t, 0, func(v *enginetest.Vault) {
+		pinned, dropped, kept := v.BackUp(1), v.BackUp(2), v.BackUp(3)
+		check.Must(forget.SetPin(v.Ctx, v.Vault, pinned, true))
+		check.Must(forget.SetPin(v.Ctx, v.Vault, dropped, true))
+		check.Must(forget.SetPin(v.Ctx, v.Vault, dropped, false))
+		other := v.Bucket.Clone()
+		v.Lose(v.Names(object.Revision, object.Confirmation, object.Pin, object.Unpin, object.IndexPack)...)
+		check.Must(repair.Run(v.Ctx, v.Vault, repair.Options{From: other.Connect(nil)}))
+		v.Want(v.Names(object.Damage), "[]")
+		latest := v.BackUp(3, 4)
+		check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Keep: forget.Retention{Last: 2}}))
+		v.Want(v.IDs(), []string{pinned, kept, latest})
+	})
+}
+
+func TestABackupAfterAStoppedRepairIsWhole(t *testing.T) {
+	enginetest.InBothLayouts(t, 0, func(v *enginetest.Vault) {
+		v.BackUp(1)
+		other, stopped := v.Bucket.Clone(), errors.New("stopped")
+		v.Lose(v.Names(object.Revision, object.Confirmation, object.File, object.ContentPack)...)
+		v.Reopen(func(op faults.Op, send func() error) error {
+			if len(v.Names(object.Revision)) > 0 && len(v.Names(object.Confirmation)) > 0 {
+				return stopped
+			}
+			return send()
+		})
+		v.WantError(enginetest.ErrorOf(repair.Run(v.Ctx, v.Vault, repair.Options{From: other.Connect(nil)})), stopped)
+		v.Reopen(nil)
+		v.WantFiles(v.BackUp(1, 2), 1, 2)
+	})
 }

@@ -3,6 +3,7 @@ package ledger
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/quire-backup/quire/internal/vault/object"
@@ -85,6 +86,20 @@ func (l *Ledger) Pin(ctx context.Context, revision, why string, until time.Time)
 func (l *Ledger) Unpin(ctx context.Context, s *State, revision string) error {
 	for _, p := range s.unended(revision) {
 		if err := l.putMarker(ctx, object.Unpin, object.UnpinPrefix+revision+"-"+p.id+"-"); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// MendPins writes the pins that a copy has on a revision and has not ended, and that s lacks. Each keeps its name, so one that s has ended stays ended.
+func (l *Ledger) MendPins(ctx context.Context, s, other *State, revision string) error {
+	unended := other.unended(revision)
+	for _, marker := range other.pins[revision] {
+		if s.Listed(marker) || !slices.ContainsFunc(unended, func(p Pin) bool { return p.id == marker.ID }) {
+			continue
+		}
+		if err := l.put(ctx, marker.Text, nil); err != nil {
 			return err
 		}
 	}
