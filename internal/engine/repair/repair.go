@@ -264,13 +264,23 @@ func (r *mending) healRevision(ctx context.Context, lease *session.Lease, row *l
 	// Its parent may have been forgotten in the copy, and the proof of that must come along.
 	if r.copy != nil && lease.State.InFolder(row.Folder, rev.Parent) == nil {
 		if parent := r.copy.State.InFolder(row.Folder, rev.Parent); parent != nil && parent.Gone() {
-			if err := lease.View.Ledger.MarkForgotten(ctx, parent.RevisionName); err != nil {
+			if err := forgetUnlessHidden(ctx, lease, parent.RevisionName); err != nil {
 				return err
 			}
 		}
 	}
 	r.result.Revisions++
 	return lease.View.Ledger.PutRevision(ctx, r.vault.Cache, row, sealed)
+}
+
+// forgetUnlessHidden accounts for a revision that the copy has forgotten. One that someone has hidden
+// in this vault can still be recovered, and the marker would let a prune delete its contents.
+func forgetUnlessHidden(ctx context.Context, lease *session.Lease, name object.RevisionName) error {
+	hidden, err := lease.View.Ledger.Hidden(ctx, lease.State)
+	if err != nil || slices.ContainsFunc(hidden, func(row *ledger.Row) bool { return row.RevisionName == name }) {
+		return err
+	}
+	return lease.View.Ledger.MarkForgotten(ctx, name)
 }
 
 // healPages walks every revision, and stores again each page that only a donor has.

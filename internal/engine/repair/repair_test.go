@@ -3,13 +3,17 @@ package repair_test
 import (
 	"errors"
 	"testing"
+	"time"
 
 	"github.com/quire-backup/quire/internal/dev/check"
 	"github.com/quire-backup/quire/internal/dev/enginetest"
 	"github.com/quire-backup/quire/internal/dev/faults"
 	"github.com/quire-backup/quire/internal/engine/forget"
+	"github.com/quire-backup/quire/internal/engine/prune"
 	"github.com/quire-backup/quire/internal/engine/repair"
 	"github.com/quire-backup/quire/internal/engine/report"
+	"github.com/quire-backup/quire/internal/engine/rewind"
+	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/engine/verify"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/object"
@@ -80,5 +84,23 @@ func TestABackupAfterAStoppedRepairIsWhole(t *testing.T) {
 		v.WantError(enginetest.ErrorOf(repair.Run(v.Ctx, v.Vault, repair.Options{From: other.Connect(nil)})), stopped)
 		v.Reopen(nil)
 		v.WantFiles(v.BackUp(1, 2), 1, 2)
+	})
+}
+
+func TestWhatACopyHasForgottenIsNotForgottenWhereItIsHidden(t *testing.T) {
+	enginetest.InBothLayouts(t, 0, func(v *enginetest.Vault) {
+		first := v.BackUp(1)
+		hidden := v.Names(object.Revision, object.Confirmation)
+		v.BackUp(2)
+		at, other := v.Bucket.Now(), v.Bucket.Clone().Connect(nil)
+		smaller := check.Must(session.Open(v.Ctx, other, session.Options{Passphrase: enginetest.Passphrase}))
+		check.Must(forget.Run(v.Ctx, smaller, forget.Options{Revisions: []string{first}}))
+		v.Bucket.Pass(time.Hour)
+		v.Hide(append(hidden, v.Names(object.Revision)[1])...)
+		_, _ = repair.Run(v.Ctx, v.Vault, repair.Options{From: other})
+		_, _ = prune.Run(v.Ctx, v.Vault, prune.Options{})
+		_, _, err := rewind.Recover(v.Ctx, v.Bucket.Connect(nil), at, v.Options, false)
+		v.Want(err, nil)
+		v.WantFiles(first, 1)
 	})
 }
