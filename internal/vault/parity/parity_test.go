@@ -228,3 +228,32 @@ func TestWhatHasRottedIsNotRegrouped(t *testing.T) {
 		t.Errorf("got %+v", outcome)
 	}
 }
+
+func TestWhatCanBeHealedInPartKeepsItsGroup(t *testing.T) {
+	b, _, written := covered(t, 12)
+	g := check.Must(survey(t.Context(), b.Connect(nil), nil, t.TempDir, nil))
+	defer g.close()
+	width := int(g.groups[0].width)
+	// The first column loses the start of a pack and all its parity. Another loses one byte of that pack.
+	for _, m := range g.groups[0].bodies() {
+		rows := b.Objects()[m.name]
+		for at := 0; at < len(rows); at += width {
+			rows = check.Flip(rows, at)
+		}
+		b.Rot(m.name, rows)
+	}
+	b.Rot(packName(0), check.Flip(check.Flip(written[packName(0)], 0), width/2))
+	store := b.Connect(nil)
+	for range 2 {
+		got := make([]byte, 1)
+		if err := objectio.Range(t.Context(), NewHealer(store), packName(0), got, int64(width/2)); err != nil || got[0] != written[packName(0)][width/2] {
+			t.Fatalf("got %v, %v", got, err)
+		}
+		check.Must(keeperOf(t, b).Keep(t.Context(), Policy{
+			Going: map[string]bool{packName(11): true},
+			Remove: func(ctx context.Context, names []string) (map[string]error, error) {
+				return objectio.Delete(ctx, store, names)
+			},
+		}))
+	}
+}

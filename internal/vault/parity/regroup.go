@@ -139,10 +139,50 @@ func readBack(ctx context.Context, healer *Healer, healed *sync.Map, m member) (
 	if _, rotten := healed.Load(m.name); rotten {
 		return data, errRotten
 	}
-	if errors.Is(err, ErrBeyond) {
-		err = objectio.Range(ctx, healer.Backend, m.name, data, m.offset)
+	if !errors.Is(err, ErrBeyond) {
+		return data, err
 	}
-	return data, err
+	// The reading has stopped at the first slice that is lost, and a later one may not be.
+	if partly, err := healer.healsPartOf(ctx, m); err != nil || partly {
+		return data, cmp.Or(err, errRotten)
+	}
+	return data, objectio.Range(ctx, healer.Backend, m.name, data, m.offset)
+}
+
+// healsPartOf reports whether any group gives back a damaged slice in a range of an object.
+func (h *Healer) healsPartOf(ctx context.Context, wanted member) (bool, error) {
+	places, err := h.memberIndex.places(wanted.name)
+	if err != nil {
+		return false, err
+	}
+	for _, p := range places {
+		g, s := p.group, span{0, wanted.length}.shift(wanted.offset-p.offset).within(span{0, p.length})
+		if s.size() == 0 {
+			continue
+		}
+		m, err := h.memberIndex.withSums(g, p.member)
+		if err != nil {
+			return false, err
+		}
+		wide := g.widen(m, s)
+		data := make([]byte, wide.size())
+		bad, err := g.read(ctx, h.Backend, m, data, wide.from)
+		if err != nil {
+			return false, err
+		}
+		for _, spoilt := range bad {
+			part := data[spoilt.from-wide.from : spoilt.to-wide.from]
+			if err := h.mender.mend(ctx, h.memberIndex.groupIndex, g, part, p.at+spoilt.from); err != nil {
+				return false, err
+			}
+			for i, sum := range sumsOf(part, g.slice) {
+				if sum == m.sums[spoilt.from/g.slice:][i] {
+					return true, nil
+				}
+			}
+		}
+	}
+	return false, nil
 }
 
 // amend replaces a group that loses only a little by one with that taken out of its rows, which
