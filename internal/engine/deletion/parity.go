@@ -63,10 +63,11 @@ func (p *pruning) withParityPolicy(ctx context.Context, keep func(*parity.Keeper
 		return errBusy
 	}
 	// What a revision that was not marked uses is unknown, so then nothing counts as dead.
+	// Nor does it beside a backup, which may be carrying a lost object over from a revision that has been forgotten.
 	policy, known := ReplacingParity(ctx, l), false
 	policy.Running = func() (func(backend.Object) bool, error) {
 		now, theirs, err := l.Others(ctx)
-		known = err == nil && p.Marks.HasAll(now)
+		known = err == nil && p.Marks.HasAll(now) && len(p.live) == 0
 		return theirs, err
 	}
 	policy.Dead = func(names map[string]bool) (map[string]bool, error) {

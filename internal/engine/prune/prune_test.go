@@ -106,3 +106,15 @@ func TestAFullStoreIsNotBlamedOnARunningJob(t *testing.T) {
 		v.WantFiles(kept, 2, 3)
 	})
 }
+
+func TestALostObjectKeepsItsParityWhileABackupMayCarryItOver(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 10)
+	parent := v.BackUp(1)
+	v.Lose(v.ContentNames()...)
+	other := check.Must(session.Open(v.Ctx, v.Bucket.Connect(nil), v.Options))
+	v.Reopen(enginetest.Before("put", object.Revision, func() {
+		check.Must(forget.Run(v.Ctx, other, forget.Options{Revisions: []string{parent}}))
+		check.Must(prune.Run(v.Ctx, other, prune.Options{}))
+	}))
+	v.WantFiles(v.BackUp(1, 2), 1, 2)
+}
