@@ -185,7 +185,7 @@ func (p *plan) addExpired(ctx context.Context, w *session.View, opt Options) err
 		}
 	}
 	for _, revs := range folders {
-		for i, keptBy := range judge(revs, opt, w.State, w.Tuning.Now(), w.Keys.File.Signed()) {
+		for i, keptBy := range judge(revs, opt, w.State, w.Tuning.Now()) {
 			if p.add(ctx, w, revs[i].Loaded, keptBy); len(keptBy) == 0 {
 				p.Expired = append(p.Expired, revs[i].Row)
 			}

@@ -65,3 +65,14 @@ func TestAPinThatComesJustBeforeTheDeletionFails(t *testing.T) {
 	check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Keep: forget.Retention{Last: 1}}))
 	v.Want(err != nil, true)
 }
+
+func TestARevisionThatHasLostItsConfirmationStaysWhileARuleHasRoom(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 0)
+	first := v.BackUp(1)
+	v.Lose(v.Names(object.Confirmation)...)
+	second := v.BackUp(2)
+	check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Keep: forget.Retention{Last: 2}}))
+	v.Want(v.IDs(), []string{first, second})
+	check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Keep: forget.Retention{Last: 1}}))
+	v.Want(v.IDs(), []string{second})
+}

@@ -69,7 +69,7 @@ func (p *periodRule) take(t time.Time) {
 func dayOf(t time.Time) [3]int { return [3]int{t.Year(), t.YearDay()} }
 
 // judge returns what keeps each of a folder's revisions, which come newest first.
-func judge(revs []candidate, opt Options, pins *ledger.State, now time.Time, signed bool) [][]string {
+func judge(revs []candidate, opt Options, pins *ledger.State, now time.Time) [][]string {
 	keptBy, arrivals := make([][]string, len(revs)), new(trust.Arrivals)
 	for _, l := range slices.Backward(revs) {
 		if l.Revision != nil {
@@ -81,7 +81,7 @@ func judge(revs []candidate, opt Options, pins *ledger.State, now time.Time, sig
 		for i, at := range positions {
 			series[i] = revs[at]
 		}
-		kept := opt.Keep.apply(series, arrivals, now, signed)
+		kept := opt.Keep.apply(series, arrivals, now)
 		keepRegardless(series, kept, pins, now, opt.keepsEarlyChange())
 		for i, at := range positions {
 			keptBy[at] = kept[i]
@@ -166,7 +166,7 @@ func byAuthor(revs []candidate) map[uint32][]int {
 
 // apply returns the rules that keep each of one author's revisions of a folder, which come newest first.
 // A revision that is damaged, unproven, unconfirmed, placeless or falsely dated takes no rule's place.
-func (r Retention) apply(revs []candidate, arrivals *trust.Arrivals, now time.Time, signed bool) [][]string {
+func (r Retention) apply(revs []candidate, arrivals *trust.Arrivals, now time.Time) [][]string {
 	keptBy, rules := make([][]string, len(revs)), r.periodRules()
 	// However many revisions a write-only key makes in a day, they push out only one day's.
 	lastDays := &periodRule{left: r.Last, period: dayOf}
@@ -188,10 +188,7 @@ func (r Retention) apply(revs []candidate, arrivals *trust.Arrivals, now time.Ti
 			newest = t
 		}
 		keep("within", r.Within > 0 && newest.Sub(t) <= r.Within)
-		// In a signed vault, the marker that confirmed it may have been hidden.
-		if !l.Confirmed && !signed {
-			continue
-		}
+		// One that does not count is still kept while a rule has room for it. The marker that confirmed it may have been lost or hidden.
 		fits := func(rule *periodRule) bool {
 			room := rule.hasRoom(t)
 			if room && counts {

@@ -35,7 +35,7 @@ func TestJunkDoesNotEndAChangeUnderWay(t *testing.T) {
 			"as the newest":        {junk(3), after, before},
 			"with the same number": {after, before, junk(1)},
 		} {
-			keptBy := judge(revs, Options{Keep: Retention{Last: 1}}, ledger.Unverified(nil), now, true)
+			keptBy := judge(revs, Options{Keep: Retention{Last: 1}}, ledger.Unverified(nil), now)
 			if kept := keptBy[slices.Index(revs, before)]; !slices.Equal(kept, []string{"change under way"}) {
 				t.Errorf("author %d, junk %s: the revision before the change is kept by %q", author, name, kept)
 			}
