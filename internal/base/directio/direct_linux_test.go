@@ -1,6 +1,8 @@
 package directio_test
 
 import (
+	"bytes"
+	"errors"
 	"io"
 	"os"
 	"slices"
@@ -16,17 +18,70 @@ func uncached(f *os.File) bool {
 	return check.Must(unix.FcntlInt(f.Fd(), unix.F_GETFL, 0))&unix.O_DIRECT != 0
 }
 
-func TestOnlyLargeReadsWithATurnBypassTheCacheAndOnlyWhereItPays(t *testing.T) {
-	path := newFile(t, make([]byte, step))
+func pays(path string) bool {
 	var stat unix.Statfs_t
 	check.OK(unix.Statfs(path, &stat))
-	pays := slices.Contains([]uint32{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC}, uint32(stat.Type))
-	readers := directio.NewReaders(1)
+	return slices.Contains([]uint32{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC}, uint32(stat.Type))
+}
+
+// watched counts the bytes of a file that are read past the cache.
+type watched struct {
+	*os.File
+	direct int
+}
+
+func (w *watched) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := w.File.ReadAt(p, offset)
+	if uncached(w.File) {
+		w.direct += n
+	}
+	return n, err
+}
+
+func TestASparseFileIsReadWholeAndItsHolesPastTheCache(t *testing.T) {
+	want, path := make([]byte, 12*step+5), newFile(t, nil)
+	f := &watched{File: check.Must(os.OpenFile(path, os.O_RDWR, 0))}
+	defer f.Close()
+	check.OK(f.Truncate(int64(len(want))))
+	write := func(offset, size int) {
+		copy(want[offset:], check.Noise(uint64(offset), size))
+		check.Must(f.WriteAt(want[offset:offset+size], int64(offset)))
+	}
+	write(3*step+1, 5000)
+	write(4*step-1, step+7)
+	s := directio.NewSparse(int(f.Fd()), f)
+	if (s != nil) != pays(path) {
+		t.Fatalf("got %v", s)
+	} else if s == nil {
+		return
+	}
+	defer s.Close()
+	for round, size := range []int{100_003, 4096, 3 * step} {
+		got := make([]byte, 1)
+		check.Must(s.Read(got))
+		// The reader has been told that this is a hole.
+		write(2*step+round, 1)
+		for n, buf, err := 0, make([]byte, size), error(nil); !errors.Is(err, io.EOF); got = append(got, buf[:n]...) {
+			if n, err = s.Read(buf); !errors.Is(err, io.EOF) {
+				check.OK(err)
+			}
+		}
+		if !bytes.Equal(got, want) || f.direct < 4*step || uncached(f.File) {
+			t.Errorf("by reads of %d bytes: same %v, %d bytes past the cache", size, bytes.Equal(got, want), f.direct)
+		}
+		f.direct = 0
+		s.Rewind()
+	}
+}
+
+func TestOnlyLargeReadsWithATurnBypassTheCacheAndOnlyWhereItPays(t *testing.T) {
+	path := newFile(t, make([]byte, step))
+	pays, readers := pays(path), directio.NewReaders(1)
 	open := func(what string, length int64, want bool) io.Closer {
 		f := check.Must(os.Open(path))
 		r := readers.Range(f, 0, length)
 		if uncached(f) != want {
-			t.Errorf("on a file system of type %#x, %s bypasses the cache: %v", stat.Type, what, !want)
+			t.Errorf("%s bypasses the cache: %v", what, !want)
 		}
 		return r
 	}

@@ -5,6 +5,7 @@ import (
 	"io"
 	"io/fs"
 
+	"github.com/quire-backup/quire/internal/base/directio"
 	"github.com/quire-backup/quire/internal/tree/syscalls"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
@@ -84,7 +85,11 @@ func (it *Item) Open() (*File, error) {
 	if it.inCloud {
 		return nil, it.source.named("open", it.Path, syscalls.ErrPlaceholder)
 	}
-	return it.source.Open(it.Path)
+	f, err := it.source.Open(it.Path)
+	if err == nil && it.Sparse && it.Size > directio.Step {
+		f.sparse = f.file.Sparse()
+	}
+	return f, err
 }
 
 // File is a regular file that is open for reading. It is not safe for concurrent use.
@@ -92,6 +97,8 @@ type File struct {
 	source *Source
 	path   string
 	file   syscalls.File
+	// sparse, if set, reads in place of file.
+	sparse *directio.Sparse
 	closed bool
 }
 
@@ -110,14 +117,23 @@ func (f *File) do(op string, call func() error) error {
 // Read implements io.Reader.
 func (f *File) Read(p []byte) (n int, err error) {
 	err = f.do("read", func() error {
-		n, err = f.file.Read(p)
+		if f.sparse != nil {
+			n, err = f.sparse.Read(p)
+		} else {
+			n, err = f.file.Read(p)
+		}
 		return err
 	})
 	return n, err
 }
 
 // Rewind makes the next Read start at the beginning.
-func (f *File) Rewind() error { return f.do("rewind", f.file.Rewind) }
+func (f *File) Rewind() error {
+	if f.sparse != nil {
+		f.sparse.Rewind()
+	}
+	return f.do("rewind", f.file.Rewind)
+}
 
 // Stat describes the open file as it is now.
 func (f *File) Stat() (*Item, error) {
@@ -145,6 +161,9 @@ func (f *File) Xattrs() (all []manifest.Xattr, err error) {
 
 // Close releases the file. A second Close does no harm.
 func (f *File) Close() error {
+	if f.sparse != nil {
+		f.sparse.Close()
+	}
 	err := f.do("close", f.file.Close)
 	f.closed = true
 	return err

@@ -6,6 +6,8 @@ import (
 	"io"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/quire-backup/quire/internal/base/directio"
 )
 
 // maxTransfer is below what any system refuses in one read.
@@ -27,6 +29,9 @@ func (f File) Read(p []byte) (n int, err error) {
 	}
 	return max(n, 0), err
 }
+
+// Sparse returns a reader to use in place of Read if the file has holes, or nil if Read is as good.
+func (f File) Sparse() *directio.Sparse { return directio.NewSparse(f.fd, f) }
 
 // Rewind makes the next Read start at the beginning.
 func (f File) Rewind() error {

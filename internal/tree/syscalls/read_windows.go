@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/windows"
 
+	"github.com/quire-backup/quire/internal/base/directio"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
@@ -235,6 +236,9 @@ func (f File) Read(p []byte) (int, error) {
 	n, err := f.file.Read(p)
 	return n, inUse(bare(err))
 }
+
+// Sparse returns nil, since Read is as good here.
+func (File) Sparse() *directio.Sparse { return nil }
 
 // Rewind makes the next Read start at the beginning.
 func (f File) Rewind() error {
