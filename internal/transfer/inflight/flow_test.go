@@ -35,7 +35,7 @@ func TestLimiterFindsWhatAStoreCanTake(t *testing.T) {
 				return nil
 			}))
 			best := requests * latency / time.Duration(min(capacity, most))
-			if took := time.Since(start); took > 2*best || peak > min(most, max(4*capacity, 4*fewest)) {
+			if took := time.Since(start); took > 2*best || peak > min(most, max(4*capacity, 2*first)) {
 				t.Errorf("a store that takes %d at once got up to %d, and needed %v where %v would do", capacity, peak, took, best)
 			}
 			if len(l.slots) != l.limit || l.debt != 0 {

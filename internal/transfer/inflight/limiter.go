@@ -13,7 +13,9 @@ import (
 
 const (
 	fewest = 4
-	most   = 256
+	// first is enough to fill a link of 100 MB/s with connections of 10 MB/s.
+	first = 16
+	most  = 256
 	// A request counts as this many bytes more than it carries, so that a run of small
 	// objects and a run of large ones are measured on one scale.
 	requestWeight = 64 << 10
@@ -48,7 +50,7 @@ type round struct {
 // NewLimiter returns a limiter that starts low.
 func NewLimiter() *Limiter {
 	l := &Limiter{slots: make(chan struct{}, most), now: time.Now}
-	l.resize(2 * fewest)
+	l.resize(first)
 	return l
 }
 

@@ -94,9 +94,14 @@ func (p *Packer) AddSealed(raw []byte, pieces []Piece) (manifest.Place, error) {
 	return place, nil
 }
 
+// isGauged reports whether the speed of the uploads decides how many there are at once.
+func (p *Packer) isGauged() bool {
+	return p.store.Prefix == object.ContentPrefix && p.store.Size/4 >= inflight.GaugedBytes && !objectio.IsNear(p.store.Backend)
+}
+
 func (p *Packer) open() {
-	most := packsInMemory
-	if p.short = p.gauge.Wide() && !p.store.Archives; p.short {
+	most, mayBeShort := packsInMemory, p.isGauged() && !p.store.Archives
+	if mayBeShort && p.gauge.Wide() {
 		most = shortPacksInMemory
 	}
 	for ; p.buffers > most; p.buffers-- {
@@ -107,6 +112,8 @@ func (p *Packer) open() {
 	} else {
 		p.data = <-p.spare
 	}
+	// The first packs are short too, so that a far store is soon known for one.
+	p.short = mayBeShort && (p.gauge.Wide() || !p.gauge.Measured())
 	if room := p.store.Size / 3; p.short && cap(p.data) != room {
 		p.data = make([]byte, 0, room)
 	}
@@ -153,7 +160,7 @@ func (p *Packer) upload() {
 		ctx, sent := p.backlog.Sending(p.ctx, blocksSize)
 		defer sent()
 		err := p.store.Backend.Put(ctx, name, data, backend.PutOptions{Durable: true, Contents: contents && !p.Readable})
-		if err == nil && contents && !objectio.IsNear(p.store.Backend) {
+		if err == nil && p.isGauged() {
 			p.gauge.Note(len(data), time.Since(began))
 		}
 		return err
