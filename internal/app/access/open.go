@@ -86,13 +86,15 @@ func (s *Session) WithVault(ctx context.Context, text string, open Opener, use f
 			} else {
 				v.Passphrase, err = s.findPassphrase(ctx, t, id)
 			}
-			kept = savedDerivation(ctx, id, v.Passphrase)
+			if kept = savedDerivation(ctx, id, v.Passphrase); kept == nil {
+				gcpace.Tune()
+			}
 			if derived = kept; id != "" && err == nil {
 				scan.HeadStartIn(ctx).Begin(ctx, ownDirs(store, opt), opt.Secrets(), opt.CacheDir)
 			}
 			return v.Passphrase.Text, err
 		}
-		gcpace.Tune()
+		gcpace.Pace()
 		endUnlocking := debuglog.Step(ctx, "unlock", "location", t.Place.String())
 		v.Vault, err = open(keystore.WithDerived(ctx, &derived), store, opt)
 		if errors.Is(err, sync.ErrWrongPassphrase) && v.Passphrase.Origin == fromEarlier && s.Outdated != nil {
