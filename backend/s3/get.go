@@ -24,6 +24,7 @@ func (s *store) get(ctx context.Context, name string, version *string, offset, l
 	if offset < 0 {
 		return nil, fmt.Errorf("cannot read %s from offset %d", name, offset)
 	}
+	growStack()
 	want := bucket.Range{Offset: offset, Length: length}
 	out, err := s.client.Load().GetObject(ctx, &s3.GetObjectInput{Bucket: s.bucket, Key: &key, VersionId: version, Range: optional(want.Header())})
 	if replyOf(err).status == http.StatusRequestedRangeNotSatisfiable {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"regexp"
+	"runtime"
 
 	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -67,4 +68,13 @@ func md5Checksum(o *s3.Options) {
 		_, _ = stack.Finalize.Remove("addInputChecksumTrailer")
 		return smithyhttp.AddContentChecksumMiddleware(stack)
 	})
+}
+
+// growStack makes room for the SDK's deep calls in one step. A new goroutine would otherwise copy its
+// stack several times on the way down, which was a tenth of the work of restoring small objects.
+//
+//go:noinline
+func growStack() {
+	var frame [40 << 10]byte
+	runtime.KeepAlive(&frame)
 }

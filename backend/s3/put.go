@@ -61,6 +61,7 @@ func (s *store) Put(ctx context.Context, name string, data []byte, opt backend.P
 	if err != nil {
 		return err
 	}
+	growStack()
 	out, err := s.client.Load().PutObject(ctx, &s3.PutObjectInput{
 		Bucket: s.bucket, Key: &key, Metadata: metadata(opt), StorageClass: s.classFor(opt),
 		Body: bytes.NewReader(data), ContentLength: aws.Int64(int64(len(data))), ContentMD5: contentMD5(data),

@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode"
 	"unicode/utf8"
 
 	"golang.org/x/text/unicode/norm"
@@ -88,6 +89,9 @@ func (t Top) resolve(text string) string {
 
 // relative returns what follows the top in a pattern that starts with its absolute path.
 func (t Top) relative(text string) (string, bool) {
+	if !strings.ContainsAny(text, `/\`) {
+		return "", false
+	}
 	if prefix := homePrefix.FindString(text); prefix != "" {
 		home, err := os.UserHomeDir()
 		if err != nil {
@@ -159,8 +163,18 @@ func Literal(text string) string { return strings.ReplaceAll(text, "[", `\[`) }
 // maxAlternatives bounds what the braces of one pattern expand to.
 const maxAlternatives = 16
 
+// isPlainName reports whether text is a name, with stars or without, that has no second reading.
+func isPlainName(text string) bool {
+	return strings.Trim(text, ".") != "" && !strings.ContainsFunc(text, func(c rune) bool {
+		return !unicode.IsLetter(c) && !unicode.IsDigit(c) && !strings.ContainsRune("*._-", c)
+	})
+}
+
 // meant returns the patterns that a person who wrote text most likely had in mind.
 func (t Top) meant(text string) (all []string) {
+	if isPlainName(text) { // Long lists are mostly of these.
+		return []string{text}
+	}
 	text = strings.Trim(text, " \t\u00a0")
 	text, negated := strings.CutPrefix(strings.Trim(strings.TrimSuffix(text, ","), `"'“”‘’`), "!")
 	text = strings.TrimSpace(strings.TrimPrefix(text, "- ")) // As rsync has it.
@@ -218,8 +232,10 @@ func tidy(text string) string {
 func (t Top) reached(text string) (string, bool) {
 	if home, err := os.UserHomeDir(); err == nil && homePrefix.MatchString(text) {
 		text = filepath.ToSlash(home) + "/" + homePrefix.ReplaceAllString(text, "")
-	} else if here, err := os.Getwd(); err == nil && (workingPrefix.MatchString(text) || strings.HasPrefix(text, "../")) {
-		text = filepath.ToSlash(here) + "/" + workingPrefix.ReplaceAllString(text, "")
+	} else if strings.HasPrefix(text, "../") || workingPrefix.MatchString(text) {
+		if here, err := os.Getwd(); err == nil {
+			text = filepath.ToSlash(here) + "/" + workingPrefix.ReplaceAllString(text, "")
+		}
 	}
 	t.fold, text = true, tidy(text)
 	if inner, ok := t.relative(text); ok || !path.IsAbs(text) {

@@ -18,10 +18,11 @@ import (
 )
 
 const (
-	windowBytes    = 8 << 20
-	windowParts    = 4096
-	prefetchBytes  = 64 << 20
-	windowsWaiting = 8
+	windowBytes   = 8 << 20
+	windowParts   = 4096
+	prefetchBytes = 64 << 20
+	// A large file is read so many windows ahead. A store on this machine answers sooner, and needs fewer.
+	windowsWaiting, nearWindowsWaiting = 8, 3
 )
 
 var errWrongContents = fmt.Errorf("%w: the contents do not match their checksum", crypt.ErrDamaged)
@@ -86,7 +87,11 @@ type fetched struct {
 
 func (r *reader) Fetch(ctx context.Context, files []*manifest.Entry) layout.Fetched {
 	ctx, cancel := context.WithCancel(ctx)
-	f := &fetched{reader: r, ctx: ctx, cancel: cancel, files: files, windows: make(chan *pieceWindow, windowsWaiting)}
+	waiting := windowsWaiting
+	if objectio.IsNear(r.Backend) {
+		waiting = nearWindowsWaiting
+	}
+	f := &fetched{reader: r, ctx: ctx, cancel: cancel, files: files, windows: make(chan *pieceWindow, waiting)}
 	r.planner.Add(func() { f.plan(files) })
 	return f
 }
