@@ -54,12 +54,13 @@ func retire(ctx context.Context, v *session.Vault, w *session.View, file *crypt.
 		return err
 	}
 	after, serial := ledger.New(w.Store, w.Limiter, file, ring), nextSerial(v, file)
-	err = w.Store.WithRoom(ctx, func() error {
+	putRolls := func() error {
 		if err := after.PutRoll(ctx, serial, trust.Packs, packs); err != nil {
 			return err
 		}
 		return after.PutRoll(ctx, serial, trust.Log, marks)
-	})
+	}
+	err = w.Store.WithRoom(ctx, putRolls)
 	if err == nil && lease != nil {
 		err = lease.Check()
 	}
@@ -72,8 +73,15 @@ func retire(ctx context.Context, v *session.Vault, w *session.View, file *crypt.
 	if unreadable > 0 {
 		v.Report.Warn(v.Report.With(fmt.Errorf("%s could not be read, and may no longer prove which key made them", human.Count(unreadable, "revision")), report.VouchAfterRepair))
 	}
-	if marks, err = lateRevisions(ctx, v, w, retired); err == nil && len(marks) > 0 {
-		err = after.PutRoll(ctx, serial, trust.Log, marks)
+	now, late, err := lateMarks(ctx, w, retired)
+	if err == nil && now.LastRoll() < serial { // A recovery has hidden them.
+		err = putRolls()
+	}
+	if err == nil && len(late) > 0 {
+		err = after.PutRoll(ctx, serial, trust.Log, late)
+	}
+	if err == nil { // A view for writing marks the vault as signed, if it has become so.
+		_, err = session.WithView(ctx, v, session.Needs{Writes: backend.Write}, func(*session.View) (struct{}, error) { return struct{}{}, nil })
 	}
 	if err != nil {
 		v.Report.Warn(v.Report.With(fmt.Errorf("the keys have changed, but a backup that ran meanwhile may have been missed: %w", err), report.LookForUnproven))
@@ -81,24 +89,29 @@ func retire(ctx context.Context, v *session.Vault, w *session.View, file *crypt.
 	return nil
 }
 
-// lateRevisions accounts for the backups that were running. Each has committed by the time that its
-// lease is broken, or will notice that and start again.
-func lateRevisions(ctx context.Context, v *session.Vault, before *session.View, retired func(uint32) bool) ([]trust.Mark, error) {
-	after, err := v.View(ctx, session.Needs{Writes: backend.Write})
-	if err != nil {
-		return nil, err
+// lateMarks accounts for the jobs that were running. A backup has committed by the time that its lease is broken,
+// or will notice that and start again. Keep rules have written their markers by now, or will notice the new keys.
+func lateMarks(ctx context.Context, before *session.View, retired func(uint32) bool) (*ledger.State, []trust.Mark, error) {
+	// The old keys read the log: to the new ones, what has been forgotten meanwhile looks like a rollback.
+	running, err := before.Ledger.Read(ctx)
+	if err == nil {
+		err = before.Ledger.BreakLeases(ctx, running)
 	}
-	defer after.Close()
-	if err := after.Ledger.BreakLeases(ctx, after.State); err != nil {
-		return nil, err
+	if err != nil {
+		return nil, nil, err
 	}
 	now, err := before.Ledger.Read(ctx)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	late := slices.DeleteFunc(now.Current(), func(row *ledger.Row) bool { return before.State.Holds(row.RevisionName) })
 	marks, _, err := provenRevisions(ctx, before, late, retired)
-	return marks, err
+	for _, name := range slices.Concat(now.Names(object.Forgetting), now.Names(object.Unpin), now.Names(object.Recovery)) {
+		if now.Signed && retired(trust.Full) && !before.State.Listed(object.Parse(name)) {
+			marks = append(marks, trust.MarkerMark(name))
+		}
+	}
+	return now, marks, err
 }
 
 func provenRevisions(ctx context.Context, w *session.View, rows []*ledger.Row, wanted func(author uint32) bool) (marks []trust.Mark, unreadable int, err error) {
