@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"time"
 
 	"github.com/quire-backup/quire/backend"
@@ -122,19 +123,20 @@ func (p *plan) hideLeases(ctx context.Context) error {
 	return bucket.Each(ctx, leases, func(ctx context.Context, o backend.Object) error { return p.bucket.Hide(ctx, o.Name) })
 }
 
-// checkDone fails unless all that the past has was in place at a moment, and no other revision was there: a new one may build on what is hidden.
+// checkDone fails unless all that the past has was in place at a moment, and no other job has added to the log: that may build on what is hidden.
 // Whatever someone had changed since the plan was made would otherwise pass for the owner's wish.
 func (p *plan) checkDone(ctx context.Context, past *history.Past, at time.Time) error {
+	unseen := maps.Clone(past.Own)
 	for h, err := range p.bucket.Histories(ctx, "") {
 		if err != nil {
 			return err
 		}
 		name := h[0].Name
-		if object.KindOf(name) == object.Condemnation && past.Own[name] == nil { // It may rely on a pack that has been hidden since.
-			return interfered("began a prune with", name)
+		if delete(unseen, name); past.Own[name] == nil && isOthersEntry(past, object.Parse(name)) {
+			return interfered("stored", name)
 		}
-		if kind := object.KindOf(name); !history.Lasting(name) || kind == object.KeyFile || kind == object.KeyRecord {
-			continue // The recovery may have published the keys anew.
+		if !isSettled(name) {
+			continue
 		}
 		h = h.Until(at)
 		current, wanted := h.Current(), past.Shown(h)
@@ -148,7 +150,29 @@ func (p *plan) checkDone(ctx context.Context, past *history.Past, at time.Time) 
 		}
 		return interfered("hid or replaced", name)
 	}
+	for name, h := range unseen {
+		if isSettled(name) && past.Shown(h) != nil {
+			return interfered("deleted", name)
+		}
+	}
 	return nil
+}
+
+// isSettled is true of what must be as the past has it. The keys are not, since the recovery may have published them anew.
+func isSettled(name string) bool {
+	kind := object.KindOf(name)
+	return history.Lasting(name) && kind != object.KeyFile && kind != object.KeyRecord
+}
+
+// isOthersEntry is true of what a job adds to the log, unless it only shows that the job runs, or a recovery writes the like.
+func isOthersEntry(past *history.Past, name object.Name) bool {
+	switch name.Kind {
+	case object.Lease, object.Clock, object.RecoveryDate, object.Recovery:
+		return false
+	case object.Forgetting: // A recovery forgets only revisions that never were.
+		return past.Own[name.Revision.Name()] != nil
+	}
+	return name.Kind.InLog()
 }
 
 func interfered(how, name string) error {

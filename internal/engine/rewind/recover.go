@@ -206,7 +206,9 @@ func settle(ctx context.Context, past *history.Past, v *session.Vault, p *plan) 
 	if err := cmp.Or(skipSequences(ctx, l, p.laterRevisions), v.Store.KeepReserve(ctx, v.Keys.ID())); err != nil {
 		return err
 	}
-	if err := l.MarkRecovered(ctx, past.Bucket, func(at time.Time) error { return p.checkDone(ctx, past, at) }); err != nil {
+	// Keys that have been retired meanwhile would write a marker that does not count.
+	done := func(at time.Time) error { return cmp.Or(p.checkDone(ctx, past, at), v.CheckRekeyed(ctx)) }
+	if err := l.MarkRecovered(ctx, past.Bucket, done); err != nil {
 		return err
 	}
 	state, err := l.Read(ctx)

@@ -230,3 +230,35 @@ func TestAPinnedRevisionThatWasSetAsideStaysIfItIsPutBackOverJunk(t *testing.T) 
 	v.Vault = check.Must(rewind.Open(v.Ctx, v.Bucket.Connect(nil), undo, v.Options))
 	v.WantFiles(id, 1)
 }
+
+func TestTheLastRevisionStaysIfAForgetOutlastsTheRecoveryThatSetsItAside(t *testing.T) {
+	enginetest.InBothLayouts(t, 0, func(v *enginetest.Vault) {
+		v.BackUp(1)
+		then := v.Bucket.Now()
+		id := v.BackUp(2)
+		undo := v.Bucket.Now()
+		v.Reopen(enginetest.Before("delete", object.Revision, func() { check.OK(recoverTo(v, then, nil)) }))
+		keepLast(v)
+		v.Bucket.Pass(tamper.Grace)
+		check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
+		v.Vault = check.Must(rewind.Open(v.Ctx, v.Bucket.Connect(nil), undo, v.Options))
+		v.WantFiles(id, 2)
+	})
+}
+
+func TestARecoveryStaysUnfinishedIfAnotherJobHasChangedTheVault(t *testing.T) {
+	for name, job := range map[string]func(*enginetest.Vault){
+		"forget": keepLast,
+		"prune":  func(v *enginetest.Vault) { check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{})) },
+		"rekey":  func(v *enginetest.Vault) { check.Must(keychange.Rekey(v.Ctx, v.Vault, "")) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			v, _ := withHalfUsedPack(t)
+			id, then := v.BackUp(5), v.Bucket.Now()
+			err := recoverTo(v, then, enginetest.Before("put", object.RecoveryDate, func() { job(v) }))
+			v.Want(strings.Contains(fmt.Sprint(err), "unfinished"), true)
+			check.OK(recoverTo(v, then, nil))
+			v.WantFiles(id, 5)
+		})
+	}
+}
