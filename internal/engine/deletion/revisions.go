@@ -75,9 +75,13 @@ func (a *applying) lookAgain(ctx context.Context, plan Plan) error {
 func (p *pruning) dropSpentMarkers(ctx context.Context) error {
 	s := p.view.State
 	var first, last []string
+	forgotten := map[string]bool{} // A revision that is merely absent may be one that a copy has yet to send.
+	for _, row := range s.Rows {
+		forgotten[row.ID] = forgotten[row.ID] || row.Forgotten
+	}
 	for _, name := range slices.Concat(s.Names(object.Pin), s.Names(object.Unpin)) {
 		// A pin names only an id, so it stays while any revision has that. One that a recovery has set aside may come back.
-		if id := object.Parse(name).Revision.ID; !s.HasID(id) && !p.latest.HasID(id) && !p.clearance.Undoable() {
+		if id := object.Parse(name).Revision.ID; forgotten[id] && !s.HasID(id) && !p.latest.HasID(id) && !p.clearance.Undoable() {
 			first = append(first, name)
 		}
 	}
