@@ -39,7 +39,7 @@ func (c *copying) listSource(ctx context.Context) ([]backend.Object, error) {
 }
 
 func (c *copying) sendLedger(ctx context.Context, lease *ledger.Lease, before, after []backend.Object) error {
-	early, target := map[string]bool{}, ledger.Unverified(c.log)
+	early, source, target := map[string]bool{}, ledger.Unverified(after), ledger.Unverified(c.log)
 	for _, o := range before {
 		early[o.Name] = true
 	}
@@ -48,7 +48,7 @@ func (c *copying) sendLedger(ctx context.Context, lease *ledger.Lease, before, a
 		// A marker of forgetting accounts for the parent of a revision that follows. But the target has its own retention.
 		name := object.Parse(o.Name)
 		row, stage := target.Row(name.Revision), name.Kind.Rules().Copy
-		if row != nil && (row.Forgotten || row.Stored && name.Kind == object.Forgetting) {
+		if row != nil && (row.Forgotten && !c.savedByPin(source, name.Revision) || row.Stored && name.Kind == object.Forgetting) {
 			continue
 		}
 		if stage != object.NotCopied && (early[o.Name] || name.Kind == object.Forgetting) && c.lacks(o) {
@@ -82,6 +82,13 @@ func (c *copying) sendLedger(ctx context.Context, lease *ledger.Lease, before, a
 		}
 	}
 	return nil
+}
+
+// savedByPin reports whether the source keeps a revision in spite of its forget marker.
+// The target's marker may then be that one, which an interrupted copy has sent ahead.
+func (c *copying) savedByPin(source *ledger.State, name object.RevisionName) bool {
+	row := source.Row(name)
+	return row != nil && row.Stored && row.Forgotten && source.PinOf(name.ID, c.source.Tuning.Now()) != nil
 }
 
 // warnOfGaps tells of revisions that the target must once have had, since it has later ones. With no keys,

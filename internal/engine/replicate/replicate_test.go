@@ -90,3 +90,77 @@ func TestWhatTheSourceForgetsStillCountsInTheCopy(t *testing.T) {
 	v.Hide(enginetest.RowIn(v.Look(), ids[0]).Name())
 	v.WantError(enginetest.ErrorOf(prune.Run(v.Ctx, v.Vault, prune.Options{})), report.ErrDamaged)
 }
+
+// copyTo runs a copy whose requests to the target pass through gate.
+func copyTo(v *enginetest.Vault, target *faults.Bucket, gate faults.Gate) error {
+	return enginetest.ErrorOf(replicate.Run(v.Ctx, v.Bucket.Connect(nil), target.Connect(gate), replicate.Options{}))
+}
+
+// stopBefore is a gate that lets no object of a kind be stored.
+func stopBefore(kind object.Kind) faults.Gate {
+	return func(op faults.Op, do func() error) error {
+		if op.Kind == "put" && object.KindOf(op.Name) == kind {
+			return faults.ErrInjected
+		}
+		return do()
+	}
+}
+
+// opened returns the vault that a copy has made, on a machine that has not seen the source.
+func opened(v enginetest.Vault, target *faults.Bucket, gate faults.Gate) *enginetest.Vault {
+	v.Bucket, v.Options.StateDir, v.Options.CacheDir = target, "", ""
+	v.Reopen(gate)
+	return &v
+}
+
+func markForgotten(v *enginetest.Vault, id string) {
+	check.OK(v.NewLedger().MarkForgotten(v.Ctx, enginetest.RowIn(v.Look(), id).RevisionName))
+}
+
+func TestAnInterruptedCopyStillSendsARevisionThatAPinHasSaved(t *testing.T) {
+	for _, kind := range []object.Kind{object.Revision, object.Confirmation} {
+		v, target := enginetest.New(t, keystore.Packs, 0), faults.NewBucket()
+		id := v.BackUp(1)
+		v.BackUp(2)
+		check.Must(forget.SetPin(v.Ctx, v.Vault, id, true))
+		markForgotten(v, id)
+		v.WantError(copyTo(v, target, stopBefore(kind)), faults.ErrInjected)
+		check.OK(copyTo(v, target, nil))
+		copied := opened(*v, target, nil)
+		copied.WantFiles(id, 1)
+		v.Want(enginetest.RowIn(copied.Look(), id).Confirmed, true)
+	}
+}
+
+func TestAPruneOfACopyLeavesAPinWhoseRevisionIsYetToCome(t *testing.T) {
+	v, target := enginetest.New(t, keystore.Packs, 0), faults.NewBucket()
+	id := v.BackUp(1)
+	v.BackUp(2)
+	check.Must(forget.SetPin(v.Ctx, v.Vault, id, true))
+	v.WantError(copyTo(v, target, stopBefore(object.Revision)), faults.ErrInjected)
+	finish := sync.OnceFunc(func() { check.OK(copyTo(v, target, nil)) })
+	copied := opened(*v, target, enginetest.Before("delete", object.Pin, finish))
+	check.Must(prune.Run(v.Ctx, copied.Vault, prune.Options{}))
+	finish()
+	keepLast(copied, 1)
+	copied.WantFiles(id, 1)
+}
+
+func keepLast(v *enginetest.Vault, n int) {
+	check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Keep: forget.Retention{Last: n}}))
+}
+
+// Earlier releases sent a copy the forget markers of revisions that it had.
+func TestAMarkerFromItsSourceCostsACopyNoRevision(t *testing.T) {
+	enginetest.InBothLayouts(t, 0, func(v *enginetest.Vault) {
+		ids := []string{v.BackUp(1), v.BackUp(2), v.BackUp(3)}
+		markForgotten(v, ids[0])
+		markForgotten(v, ids[1])
+		v.Bucket.Pass(40 * 24 * time.Hour)
+		keepLast(v, 3)
+		check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
+		for i, id := range ids {
+			v.WantFiles(id, uint64(i+1))
+		}
+	})
+}
