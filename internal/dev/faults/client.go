@@ -21,7 +21,9 @@ type Op struct {
 }
 
 // Changes reports whether others can see what the operation does.
-func (op Op) Changes() bool { return op.Kind == "put" || op.Kind == "commit" || op.Kind == "delete" }
+func (op Op) Changes() bool {
+	return op.Kind == "put" || op.Kind == "commit" || op.Kind == "delete" || op.Kind == "hide"
+}
 
 // Gate stands between a run and its stores. It calls do, now or later, or it does not.
 type Gate func(op Op, do func() error) error

@@ -29,7 +29,7 @@ func upkeepWhileArchived(p play) {
 		p.usual("prune", p.prune(p.owner()))
 	}
 	p.whileArchived(func() {
-		p.usual("backup", p.backUp(oneOf(p, "machine", laptop, desktop), "home", p.state()))
+		p.usual("backup", p.backUp(p.owner(), "home", p.state()))
 		p.usual("prune", p.prune(p.owner()))
 	})
 }

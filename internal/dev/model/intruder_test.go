@@ -29,12 +29,19 @@ type intruder struct {
 	ring  *crypt.Keyring
 }
 
-// intrude notes the moment before the intruder's first act.
-func (w *world) intrude() intruder {
+// markTime notes the moment to which the next recovery goes back, unless there is one.
+func (w *world) markTime() {
 	if !w.attacked() {
 		w.intrusion = w.bucket.Now()
 		w.bucket.Pass(time.Second)
 	}
+	clear(w.reported)
+}
+
+// intrude notes the moment before the intruder's first act.
+func (w *world) intrude() intruder {
+	w.markTime()
+	w.intruded = true
 	objects := w.bucket.Objects()
 	for name, data := range objects {
 		if w.loot[name] == nil {

@@ -1,6 +1,7 @@
 package model_test
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"maps"
@@ -34,6 +35,9 @@ func TestNoOrderOfEventsLosesARevision(t *testing.T) {
 		p := play{newWorld(t, rapid.SampledFrom(shapes).Draw(t, "shape")), t}
 		// Each sequence keeps to a few kinds of event, so that it goes deep with those.
 		events := slices.Concat(upkeep, p.some("jobs", jobs, 3), p.some("mishaps", mishaps, 2))
+		for range p.number("overlaps", 3) {
+			events = append(events, event{"a job runs while another is paused", overlapping})
+		}
 		for range rapid.IntRange(4, 16).Draw(t, "steps") {
 			event := events[p.number("event", len(events))]
 			t.Logf("%s", event.name)
@@ -74,7 +78,17 @@ func (p play) some(label string, events []event, n int) (chosen []event) {
 	return chosen
 }
 
-func (p play) owner() string { return oneOf(p, "machine", laptop, desktop) }
+// machine draws one that has no paused job.
+func (p play) machine(all ...string) string {
+	if p.overlap == nil {
+		return oneOf(p, "machine", all...)
+	}
+	machine := oneOf(p, "machine", slices.DeleteFunc(all, func(m string) bool { return m == p.overlap.paused })...)
+	p.overlap.paused = cmp.Or(p.overlap.paused, machine)
+	return machine
+}
+
+func (p play) owner() string { return p.machine(laptop, desktop) }
 func (p play) state() int    { return p.number("state", crashState) }
 
 // usual fails if a job has failed although nothing was amiss.
@@ -117,12 +131,22 @@ var upkeep = []event{
 	{"the owner backs up", func(p play) { p.usual("backup", p.backUp(p.owner(), "home", p.state())) }},
 	{"forget", func(p play) { p.usual("forget", p.forget(p.owner(), 1+p.number("last", 2))) }},
 	{"prune", func(p play) { p.usual("prune", p.prune(p.owner())) }},
-	{"pin", func(p play) { p.usual("pin", p.pin(p.owner(), oneOf(p, "revision", p.owed()...))) }},
+	{"pin", func(p play) { p.usual("pin", p.pin(p.owner(), oneOf(p, "revision", p.pinnable()...))) }},
 }
+
+var recovery = event{"recover", func(p play) {
+	if p.attacked() {
+		p.usual("recover", p.recover(p.owner()))
+	}
+}}
 
 var jobs = []event{
 	upkeep[0],
-	{"the server backs up", func(p play) { p.usual("backup", p.backUp(server, "srv", p.state())) }},
+	{"the server backs up", func(p play) {
+		if p.machine(server) != "" {
+			p.usual("backup", p.backUp(server, "srv", p.state()))
+		}
+	}},
 	{"the owner backs up two folders", func(p play) {
 		p.usual("backup", p.backUpAll(p.owner(), []string{"work", "home"}, p.state(), p.state()))
 	}},
@@ -132,20 +156,24 @@ var jobs = []event{
 		}
 	}},
 	{"a machine reports", func(p play) {
-		p.usual("report", p.report(oneOf(p, "machine", laptop, server), 1+40*p.number("many", 2)))
+		p.usual("report", p.report(p.machine(laptop, server), 1+40*p.number("many", 2)))
 	}},
 	{"import", func(p play) { p.usual("import", p.importPast(p.owner())) }},
-	{"rewrite", func(p play) { p.usual("rewrite", p.rewrite(p.owner(), oneOf(p, "file", "a", "b", "c"))) }},
+	{"rewrite", func(p play) {
+		if p.overlap != nil {
+			if p.overlap.rewriting { // The manual does not say which of two rewrites of one revision is kept.
+				return
+			}
+			p.overlap.rewriting = true
+		}
+		p.usual("rewrite", p.rewrite(p.owner(), oneOf(p, "file", "a", "b", "c")))
+	}},
 	{"upkeep while the contents are archived", upkeepWhileArchived},
 	{"copy", func(p play) { p.usual("copy", p.copy()) }},
 	{"repair", func(p play) { p.usual("repair", p.repair(p.owner())) }},
 	{"rekey", func(p play) { p.usual("rekey", p.rekey(p.owner())) }},
-	{"lock", func(p play) { p.usual("lock", p.lock(oneOf(p, "machine", laptop, server))) }},
-	{"recover", func(p play) {
-		if p.attacked() {
-			p.usual("recover", p.recover(p.owner()))
-		}
-	}},
+	{"lock", func(p play) { p.usual("lock", p.lock(p.machine(laptop, server))) }},
+	recovery,
 	{"the steps after a takeover", func(p play) {
 		if p.gate == nil {
 			p.mend()
@@ -157,7 +185,7 @@ var jobs = []event{
 		if p.attacked() && p.bucket.Now().Add(span).Sub(p.intrusion) >= grace-day && p.gate == nil {
 			p.mend() // The owner has noticed in time.
 		}
-		if !p.attacked() || span == time.Hour {
+		if p.overlap == nil && (!p.attacked() || span == time.Hour) {
 			p.bucket.Pass(span)
 		}
 	}},
@@ -212,7 +240,7 @@ var mishaps = []event{
 		}
 		began := p.intrusion
 		p.anyJob(in.flicker(name, other, 1+p.number("from", 20), 1+p.number("length", 10)))
-		p.intrusion = began // A recovery ends no intrusion that is still going on.
+		p.intrusion, p.intruded = began, true // A recovery ends no intrusion that is still going on.
 	}},
 }
 
@@ -221,7 +249,6 @@ func (p play) attack() intruder {
 	if p.rotten {
 		p.mend()
 	}
-	clear(p.reported)
 	return p.intrude()
 }
 

@@ -39,15 +39,16 @@ func (w *world) importPast(machine string) error {
 	w.bucket.Pass(time.Second)
 	added := make([]revision, len(importedStates))
 	w.imports++
+	dir := history(w.imports)
 	err := errorOf(on(w, machine, func(v *quire.Vault) (quire.ImportResult, error) {
-		return v.Import(w.Context(), []string{history(w.imports)}, quire.ImportOptions{As: "home", Imported: func(i quire.Imported) {
+		return v.Import(w.Context(), []string{dir}, quire.ImportOptions{As: "home", Imported: func(i quire.Imported) {
 			added[i.Number-1].id = i.Revision.ID
 		}})
 	}))
 	for i, state := range importedStates {
 		added[i].folder, added[i].source, added[i].key, added[i].at = "home", new(*sources[state]), ownerPassphrase, w.bucket.Now()
 	}
-	w.revisions = append(added, w.revisions...)
+	w.revisions, w.imported = append(added, w.revisions...), w.imported+len(added)
 	return err
 }
 
@@ -59,6 +60,14 @@ func (w *world) rewrite(machine, name string) error {
 			replacements[old.ID] = replacement.ID
 		}})
 	}))
+	w.note(afterRewrites, func() { w.noteRewrites(name, replacements, err) })
+	if errors.Is(err, fs.ErrNotExist) && len(replacements) == 0 { // No revision has that file.
+		return nil
+	}
+	return err
+}
+
+func (w *world) noteRewrites(name string, replacements map[string]string, err error) {
 	forgotten := map[string]bool{}
 	for text := range w.bucket.Objects() {
 		if marker := object.Parse(text); marker.Kind == object.Forgetting && w.loot[text] == nil && !strings.Contains(text, "spare") {
@@ -71,14 +80,10 @@ func (w *world) rewrite(machine, name string) error {
 			less := &source{files: maps.Clone(r.source.files)}
 			delete(less.files, name)
 			w.revisions[i].id, w.revisions[i].source = replacements[r.id], less
-		case has && err == nil && !w.attacked() && slices.Contains(w.owed(), i):
+		case has && err == nil && !w.attacked() && !w.overlaps(r) && slices.Contains(w.owed(), i):
 			w.Fatalf("revision %s still has %s", r.id, name)
 		}
 	}
-	if errors.Is(err, fs.ErrNotExist) && len(replacements) == 0 { // No revision has that file.
-		return nil
-	}
-	return err
 }
 
 // The intruder's first revision has the very pages that the rewrite of the server's will have, in a pack whose table does not list them.

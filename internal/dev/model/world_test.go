@@ -93,6 +93,8 @@ type revision struct {
 	// released is set once the owner's own commands have been free to drop it.
 	// Until a recovery has set it aside, it may take a place under keep rules even so.
 	pinned, released, setAside bool
+	// expiring is set from when keep rules release it until they have ended. A pin may still save it.
+	expiring bool
 }
 
 // world is a vault in a bucket that keeps versions, a copy of it, the machines that use it, and what it owes them.
@@ -103,6 +105,8 @@ type world struct {
 	homes          string
 	// gate is what the next job's requests pass through.
 	gate faults.Gate
+	// overlap is set from the start of a job that will be paused until its end.
+	overlap *overlap
 	// classes is set once the bucket may archive contents, and archived while the next job finds that it has.
 	classes, archived bool
 
@@ -111,15 +115,17 @@ type world struct {
 	copied []revision
 	// serverKey is the passphrase of the write-only machine, and of the intruder.
 	serverKey string
-	// intrusion is the moment before the intruder's first act since the last recovery, or zero.
+	// intrusion is the moment to which the next recovery goes back, or zero. Unless intruded is set, the owner only has a suspicion.
 	intrusion time.Time
+	intruded  bool
 	// rotten is set from a loss until the repair, and mirrorSpoiled once a copy has been made during an intrusion.
 	rotten, mirrorSpoiled bool
 	// loot has every object that the intruder has seen.
 	loot map[string][]byte
 	// reported has the last report of each machine that only an intruder or rot may take away.
 	reported map[string]string
-	imports  int
+	// imports counts those that have begun, and imported the revisions that they have put at the front of the list.
+	imports, imported int
 }
 
 var startingWorlds sync.Map
@@ -230,22 +236,50 @@ func (w *world) owed() (places []int) {
 	return places
 }
 
-// forget keeps the last few. What that may drop follows from the manual, and not from the program's answer.
+// pinnable is owed, and those that running keep rules may be about to drop.
+func (w *world) pinnable() []int {
+	places := w.owed()
+	for i, r := range w.revisions {
+		if r.expiring {
+			places = append(places, i)
+		}
+	}
+	return places
+}
+
+// forget keeps the last few.
 func (w *world) forget(machine string, last int) error {
+	w.release(last)
+	// The rules may meet the revisions of a job that overlaps them, both before and after a recovery.
+	defer w.note(afterCopies, func() {
+		for i := range w.revisions {
+			w.revisions[i].expiring = false
+		}
+	})
+	defer w.note(afterKeepRules, func() {
+		w.release(last)
+		w.note(afterRecoveries, func() { w.release(last) })
+	})
+	return errorOf(on(w, machine, func(v *quire.Vault) (quire.ForgetResult, error) {
+		return v.Forget(w.Context(), quire.ForgetOptions{Keep: quire.Retention{Last: last}})
+	}))
+}
+
+// release notes what keep rules may drop. That follows from the manual, and not from the program's answer.
+func (w *world) release(last int) {
 	newer := map[[2]string]int{}
 	for i, r := range slices.Backward(w.revisions) {
 		series := [2]string{r.folder, r.key}
 		if r.setAside || r.key != ownerPassphrase && w.bucket.Now().Sub(r.at) < grace-time.Hour {
 			continue
 		}
-		w.revisions[i].released = r.released || !r.pinned && newer[series] >= last
+		if !r.released && !r.pinned && newer[series] >= last {
+			w.revisions[i].released, w.revisions[i].expiring = true, r.id != ""
+		}
 		if !w.isRecentRepeat(i) {
 			newer[series]++
 		}
 	}
-	return errorOf(on(w, machine, func(v *quire.Vault) (quire.ForgetResult, error) {
-		return v.Forget(w.Context(), quire.ForgetOptions{Keep: quire.Retention{Last: last}})
-	}))
 }
 
 // isRecentRepeat reports whether a revision surely has the same files as the one of its key and folder before it.
@@ -264,19 +298,27 @@ func (w *world) prune(machine string) error {
 }
 
 func (w *world) pin(machine string, place int) error {
-	r := &w.revisions[place]
-	err := errorOf(on(w, machine, func(v *quire.Vault) (quire.Revision, error) { return v.Pin(w.Context(), r.id) }))
-	r.pinned = r.pinned || err == nil
+	id, count := w.revisions[place].id, w.imported
+	err := errorOf(on(w, machine, func(v *quire.Vault) (quire.Revision, error) { return v.Pin(w.Context(), id) }))
+	if r := &w.revisions[place+w.imported-count]; err == nil {
+		r.pinned, r.released, r.expiring = true, r.released && !r.expiring, false
+	}
 	return err
 }
 
 func (w *world) unpin(machine string, place int) error {
-	r := &w.revisions[place]
-	r.pinned = false
-	return errorOf(on(w, machine, func(v *quire.Vault) (quire.Revision, error) { return v.Unpin(w.Context(), r.id) }))
+	id, count := w.revisions[place].id, w.imported
+	w.revisions[place].pinned = false
+	// It may also end the pin of a job that overlaps it.
+	defer w.note(afterRewrites, func() { w.revisions[place+w.imported-count].pinned = false })
+	return errorOf(on(w, machine, func(v *quire.Vault) (quire.Revision, error) { return v.Unpin(w.Context(), id) }))
 }
 
 func (w *world) rekey(machine string) error {
+	if w.overlap != nil {
+		w.overlap.rekeyed = w.overlap.rekeyed || w.overlap.paused != machine
+		w.note(afterCopies, func() { clear(w.reported) }) // A report by the old keys may come too late for the roll.
+	}
 	return errorOf(on(w, machine, func(v *quire.Vault) ([]string, error) { return v.Rekey(w.Context(), "", w.serverKey) }))
 }
 
@@ -298,31 +340,46 @@ func (w *world) repair(machine string) error {
 }
 
 func (w *world) copy() error {
-	w.mirrorSpoiled = w.mirrorSpoiled || w.attacked()
-	_, err := quire.Copy(w.tuned(), w.backend(), w.mirror.Connect(w.gate), quire.CopyOptions{})
-	if err == nil {
-		for _, i := range w.owed() {
-			w.copied = append(w.copied, w.revisions[i])
-		}
+	w.mirrorSpoiled = w.mirrorSpoiled || w.intruded
+	mirror, before := w.mirror, map[string]bool{}
+	for _, i := range w.owed() {
+		before[w.revisions[i].id] = true
 	}
+	_, err := quire.Copy(w.tuned(), w.backend(), mirror.Connect(w.gate), quire.CopyOptions{})
+	w.note(afterCopies, func() {
+		for _, i := range w.owed() {
+			if r := w.revisions[i]; err == nil && mirror == w.mirror && before[r.id] {
+				w.copied = append(w.copied, r)
+			}
+		}
+	})
 	return err
 }
 
 // recover takes the vault back to before the intrusion, which sets aside what has been backed up since.
 func (w *world) recover(machine string) error {
-	_, _, err := quire.Rewind(w.tuned(), w.backend(), quire.RewindOptions{AsOf: w.intrusion}, w.options(ownerPassphrase, machine))
+	then := w.intrusion
+	_, _, err := quire.Rewind(w.tuned(), w.backend(), quire.RewindOptions{AsOf: then}, w.options(ownerPassphrase, machine))
+	if err != nil && w.overlap != nil {
+		w.overlap.unfinished = true
+	}
+	w.note(afterRecoveries, func() { w.noteRecovery(then, err == nil && (w.overlap == nil || !w.overlap.unfinished)) })
+	return err
+}
+
+func (w *world) noteRecovery(then time.Time, finished bool) {
 	for i, r := range w.revisions {
-		if r.at.After(w.intrusion) {
-			w.revisions[i].released, w.revisions[i].setAside = true, r.setAside || err == nil
+		// A revision that overlaps the recovery may count as before it or after it. If it has not been hidden, it is owed.
+		if r.at.After(then) && (!finished || !w.overlaps(r) || w.isHidden(r.id)) {
+			w.revisions[i].released, w.revisions[i].setAside = true, r.setAside || finished && (r.id != "" || w.overlap == nil)
 		}
 	}
-	if err == nil {
-		w.intrusion = time.Time{}
+	if finished {
+		w.intrusion, w.intruded = time.Time{}, false
 	}
-	if err == nil && w.mirrorSpoiled { // The threat model asks for a new copy.
+	if finished && w.mirrorSpoiled { // The threat model asks for a new copy.
 		w.mirror, w.copied, w.mirrorSpoiled = faults.NewBucket(), nil, false
 	}
-	return err
 }
 
 // replaceServerKey is what the manual asks for after a takeover.
@@ -350,11 +407,7 @@ func (w *world) mend() {
 func (w *world) wantAllBack() {
 	w.Helper()
 	w.mend()
-	var owed []revision
-	for _, i := range w.owed() {
-		owed = append(owed, w.revisions[i])
-	}
-	doubts := w.wantIn("the vault", w.bucket, owed)
+	doubts := w.wantOwed()
 	if len(doubts.Revisions)+len(doubts.Records) > 0 {
 		w.Fatalf("the owner would have to vouch for %+v", doubts)
 	}
@@ -362,6 +415,15 @@ func (w *world) wantAllBack() {
 	if len(w.copied) > 0 && !w.mirrorSpoiled {
 		w.wantIn("the copy", w.mirror, w.copied)
 	}
+}
+
+func (w *world) wantOwed() quire.Doubts {
+	w.Helper()
+	var owed []revision
+	for _, i := range w.owed() {
+		owed = append(owed, w.revisions[i])
+	}
+	return w.wantIn("the vault", w.bucket, owed)
 }
 
 func (w *world) wantIn(where string, b *faults.Bucket, owed []revision) quire.Doubts {
