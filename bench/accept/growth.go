@@ -16,9 +16,8 @@ import (
 	"github.com/quire-backup/quire/internal/dev/testtree"
 )
 
-// middleOf runs commands in turn, several times, and returns the median time of each.
-func (u *user) middleOf(ctx context.Context, commands ...harness.Command) ([]time.Duration, error) {
-	const rounds = 7
+// middleOf runs commands in turn, for some rounds, and returns the median time of each.
+func (u *user) middleOf(ctx context.Context, rounds int, commands ...harness.Command) ([]time.Duration, error) {
 	all := make([][]time.Duration, len(commands))
 	for n := range rounds * len(commands) {
 		usage, err := u.bench.Run(ctx, commands[n%len(commands)])
@@ -36,12 +35,16 @@ func (u *user) middleOf(ctx context.Context, commands ...harness.Command) ([]tim
 
 // ratioAtMost prints how much longer the second of two commands takes than the first.
 func (u *user) ratioAtMost(ctx context.Context, measure string, limit float64, first, second harness.Command) error {
-	took, err := u.middleOf(ctx, first, second)
+	took, err := u.middleOf(ctx, 7, first, second)
 	if err == nil {
-		ratio := took[1].Seconds() / took[0].Seconds()
-		u.row(measure, fmt.Sprintf("%.2f (%.0f ms, %.0f ms)", ratio, took[1].Seconds()*1000, took[0].Seconds()*1000), fmt.Sprint("at most ", limit), ratio <= limit)
+		u.ratio(measure, limit, took)
 	}
 	return err
+}
+
+func (u *user) ratio(measure string, limit float64, took []time.Duration) {
+	ratio := took[1].Seconds() / took[0].Seconds()
+	u.row(measure, fmt.Sprintf("%.2f (%.0f ms, %.0f ms)", ratio, took[1].Seconds()*1000, took[0].Seconds()*1000), fmt.Sprint("at most ", limit), ratio <= limit)
 }
 
 // saved returns a command that gets its passphrase as a scheduled one does.

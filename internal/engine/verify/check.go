@@ -184,9 +184,11 @@ func (c *Check) narrow(ctx context.Context) error {
 	}
 	// Revisions that cannot be read are in the result already.
 	revs, err := locate.AllAt(ctx, c.View, m, c.View.Report.Quiet().NewTally())
-	c.loaded = slices.DeleteFunc(c.loaded, func(l ledger.Loaded) bool {
-		return !slices.ContainsFunc(revs, func(r *manifest.Revision) bool { return c.View.Ledger.NameOf(r) == l.RevisionName })
-	})
+	wanted := map[object.RevisionName]bool{}
+	for _, rev := range revs {
+		wanted[c.View.Ledger.NameOf(rev)] = true
+	}
+	c.loaded = slices.DeleteFunc(c.loaded, func(l ledger.Loaded) bool { return !wanted[l.RevisionName] })
 	c.Result.Revisions = int64(len(c.loaded))
 	return err
 }
