@@ -25,6 +25,9 @@ func Open(ctx context.Context, b backend.Backend, at time.Time, opt session.Opti
 		return nil, err
 	}
 	v, err := open(ctx, past, opt)
+	if err == nil && past.HadRollAfter(v.Keys.File.Serial) {
+		v, err = withLaterKeys(ctx, past, v)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -54,6 +54,9 @@ func Recover(ctx context.Context, b backend.Backend, at time.Time, opt session.O
 	if err != nil {
 		return nil, Result{}, err
 	}
+	if past.LaterKeys() != nil {
+		warnOfLaterKeys(then)
+	}
 	now, err := session.New(ctx, b, opt)
 	if err != nil {
 		return nil, Result{}, err
@@ -105,7 +108,6 @@ func withLaterKeys(ctx context.Context, past *history.Past, then *session.Vault)
 		}
 		switch v, err := session.Open(ctx, past, then.Opt); {
 		case err == nil && v.Keys.Fault == nil && trust.Succeeds(v.Keys.File, then.Keys.File) && v.Keys.Ring.Covers(then.Keys.Ring):
-			warnOfLaterKeys(v)
 			return v, nil
 		case errors.As(err, new(store.UnreachableError)), ctx.Err() != nil:
 			return nil, cmp.Or(err, ctx.Err())
@@ -113,9 +115,6 @@ func withLaterKeys(ctx context.Context, past *history.Past, then *session.Vault)
 		if err := past.ShowKeys(ctx, before); err != nil {
 			return nil, err
 		}
-	}
-	if before != nil {
-		warnOfLaterKeys(then)
 	}
 	return then, nil
 }

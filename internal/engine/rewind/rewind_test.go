@@ -18,6 +18,7 @@ import (
 	"github.com/quire-backup/quire/internal/engine/prune"
 	"github.com/quire-backup/quire/internal/engine/repair"
 	"github.com/quire-backup/quire/internal/engine/report"
+	"github.com/quire-backup/quire/internal/engine/retain"
 	"github.com/quire-backup/quire/internal/engine/rewind"
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/engine/tamper"
@@ -261,4 +262,17 @@ func TestARecoveryStaysUnfinishedIfAnotherJobHasChangedTheVault(t *testing.T) {
 			v.WantFiles(id, 5)
 		})
 	}
+}
+
+// The bucket has lost the key file of that time to the second rekey, and a lock has kept an older one.
+func TestATimeBetweenTwoRekeysIsReadThoughAnOlderKeyFileIsLocked(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 0)
+	v.BackUp(1)
+	check.Must(retain.Run(v.Ctx, v.Vault, retain.Options{For: 48 * time.Hour}))
+	check.Must(keychange.Rekey(v.Ctx, v.Vault, ""))
+	id := v.BackUp(2)
+	then := v.Bucket.Now()
+	check.Must(keychange.Rekey(v.Ctx, v.Vault, ""))
+	v.Vault = check.Must(rewind.Open(v.Ctx, v.Bucket.Connect(nil), then, v.Options))
+	v.WantFiles(id, 2)
 }

@@ -115,6 +115,17 @@ func (p *Past) ShowRepairs() {
 	}
 }
 
+// HadRollAfter reports whether keys had been retired by that time with a later key file than the one with the given serial.
+// A further change may have deleted that file, and a lock may have kept an older one, which cannot open all that was there.
+func (p *Past) HadRollAfter(serial uint64) bool {
+	for text, h := range p.Own {
+		if name := object.Parse(text); name.Kind == object.Roll && name.Number > serial && len(h.Until(p.At)) > 0 {
+			return true
+		}
+	}
+	return false
+}
+
 // LaterKeys is the key file that ShowKeys was given, or nil.
 func (p *Past) LaterKeys() *bucket.Version { return p.laterKeys }
 
