@@ -296,6 +296,7 @@ func rot(p play) {
 	maps.DeleteFunc(objects, func(name string, _ []byte) bool { return strings.HasPrefix(name, logPrefix+"recovered-") })
 	name := p.name(objects, "")
 	p.Logf("    it is %s", name)
+	p.undoable = nil                                // A repair puts right only the current state.
 	if strings.HasPrefix(name, ".quire/reports/") { // No parity covers one.
 		clear(p.reported)
 	}

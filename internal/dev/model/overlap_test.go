@@ -86,7 +86,7 @@ func (w *world) during(pause *faults.Pause, first, meanwhile func()) {
 		}
 	}
 	if w.overlap = nil; o.paused == server {
-		w.forgetUnconfirmed(o)
+		w.forgetUnconfirmed()
 	}
 	if o.rekeyed && !w.attacked() {
 		w.vouchForMarkers()
@@ -106,9 +106,10 @@ func (w *world) vouchForMarkers() {
 }
 
 // forgetUnconfirmed follows the manual for a revision that a write-only key's backup has given up, and cannot withdraw.
-func (w *world) forgetUnconfirmed(o *overlap) {
+func (w *world) forgetUnconfirmed() {
 	for _, row := range ledger.Unverified(check.Must(objectio.List(w.Context(), w.backend(), logPrefix))).Rows {
-		if row.Stored && !row.Confirmed && !o.known[row.ID] {
+		acknowledged := slices.ContainsFunc(w.revisions, func(r revision) bool { return r.id == row.ID })
+		if row.Stored && !row.Confirmed && !acknowledged {
 			if err := w.forgetNamed(row.ID); !w.rotten && !w.attacked() {
 				w.must("forgetting an incomplete revision", err)
 			}

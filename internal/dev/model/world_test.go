@@ -19,6 +19,8 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/dev/check"
 	"github.com/quire-backup/quire/internal/dev/faults"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/vault/object"
 	"github.com/quire-backup/quire/internal/vault/tuning"
 	quire "github.com/quire-backup/quire/sync"
 )
@@ -113,11 +115,15 @@ type world struct {
 	revisions []revision
 	// copied has the revisions that the mirror owes.
 	copied []revision
+	// undoable has those that were owed until a recovery set them aside.
+	undoable []revision
 	// serverKey is the passphrase of the write-only machine, and of the intruder.
 	serverKey string
 	// intrusion is the moment to which the next recovery goes back, or zero. Unless intruded is set, the owner only has a suspicion.
 	intrusion time.Time
 	intruded  bool
+	// unfinished is when a recovery began that has yet to be run again, or zero. Later backups may build on what it has hidden.
+	unfinished time.Time
 	// rotten is set from a loss until the repair, and mirrorSpoiled once a copy has been made during an intrusion.
 	rotten, mirrorSpoiled bool
 	// loot has every object that the intruder has seen.
@@ -358,8 +364,11 @@ func (w *world) copy() error {
 
 // recover takes the vault back to before the intrusion, which sets aside what has been backed up since.
 func (w *world) recover(machine string) error {
-	then := w.intrusion
+	then, began := w.intrusion, w.bucket.Now()
 	_, _, err := quire.Rewind(w.tuned(), w.backend(), quire.RewindOptions{AsOf: then}, w.options(ownerPassphrase, machine))
+	if err != nil && w.unfinished.IsZero() {
+		w.unfinished = began
+	}
 	if err != nil && w.overlap != nil {
 		w.overlap.unfinished = true
 	}
@@ -371,11 +380,17 @@ func (w *world) noteRecovery(then time.Time, finished bool) {
 	for i, r := range w.revisions {
 		// A revision that overlaps the recovery may count as before it or after it. If it has not been hidden, it is owed.
 		if r.at.After(then) && (!finished || !w.overlaps(r) || w.isHidden(r.id)) {
+			if finished && r.id != "" && !r.released && (w.unfinished.IsZero() || !r.at.After(w.unfinished)) {
+				w.undoable = append(w.undoable, r)
+			}
 			w.revisions[i].released, w.revisions[i].setAside = true, r.setAside || finished && (r.id != "" || w.overlap == nil)
 		}
 	}
+	if w.intruded { // The intruder may have spoiled them.
+		w.undoable = nil
+	}
 	if finished {
-		w.intrusion, w.intruded = time.Time{}, false
+		w.intrusion, w.intruded, w.unfinished = time.Time{}, false, time.Time{}
 	}
 	if finished && w.mirrorSpoiled { // The threat model asks for a new copy.
 		w.mirror, w.copied, w.mirrorSpoiled = faults.NewBucket(), nil, false
@@ -411,6 +426,7 @@ func (w *world) wantAllBack() {
 	if len(doubts.Revisions)+len(doubts.Records) > 0 {
 		w.Fatalf("the owner would have to vouch for %+v", doubts)
 	}
+	w.wantSetAside()
 	// What only the copy has may need vouching once a key has been retired, as the manual says.
 	if len(w.copied) > 0 && !w.mirrorSpoiled {
 		w.wantIn("the copy", w.mirror, w.copied)
@@ -445,6 +461,29 @@ func (w *world) wantIn(where string, b *faults.Bucket, owed []revision) quire.Do
 		w.must(fmt.Sprintf("revision %s of %s in %s", r.id, r.folder, where), r.readFrom(w.Context(), view))
 	}
 	return doubts
+}
+
+// wantSetAside reads each revision that a recovery has set aside in the last 30 days, as of its arrival.
+func (w *world) wantSetAside() {
+	w.Helper()
+	for _, r := range w.undoable {
+		if w.bucket.Now().Sub(r.at) >= grace-day {
+			continue
+		}
+		at := w.bucket.Now()
+		for v, err := range w.bucket.Connect(nil).(bucket.Versioned).Versions(w.Context(), object.RevisionPrefix) {
+			if w.must("listing", err); strings.HasSuffix(v.Name, r.id) {
+				at = v.Modified
+			}
+		}
+		v, err := quire.OpenAsOf(w.tuned(), w.bucket.Connect(nil), at, w.options(ownerPassphrase, ""))
+		w.must("opening the past", err)
+		view, err := v.View(w.Context())
+		w.must("listing the past", err)
+		err = r.readFrom(w.Context(), view)
+		view.Close()
+		w.must(fmt.Sprintf("revision %s, which was set aside", r.id), err)
+	}
 }
 
 func (r revision) readFrom(ctx context.Context, view *quire.View) error {
