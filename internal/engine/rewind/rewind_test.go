@@ -276,3 +276,17 @@ func TestATimeBetweenTwoRekeysIsReadThoughAnOlderKeyFileIsLocked(t *testing.T) {
 	v.Vault = check.Must(rewind.Open(v.Ctx, v.Bucket.Connect(nil), then, v.Options))
 	v.WantFiles(id, 2)
 }
+
+func TestTheLastRevisionStaysThoughAPruneHasDroppedTheMarkersBeforeIt(t *testing.T) {
+	v := enginetest.New(t, keystore.Packs, 0)
+	check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Revisions: []string{v.BackUp(1)}}))
+	then := v.Bucket.Now()
+	id := v.BackUp(2)
+	undo := v.Bucket.Now()
+	check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
+	check.OK(recoverTo(v, then, nil))
+	v.Bucket.Pass(tamper.Grace)
+	check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
+	v.Vault = check.Must(rewind.Open(v.Ctx, v.Bucket.Connect(nil), undo, v.Options))
+	v.WantFiles(id, 2)
+}

@@ -14,7 +14,6 @@ import (
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/history"
 	"github.com/quire-backup/quire/internal/vault/ledger"
-	"github.com/quire-backup/quire/internal/vault/object"
 	"github.com/quire-backup/quire/internal/vault/trust"
 )
 
@@ -64,13 +63,21 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 			newest[l.Folder] = l.Sequence
 		}
 	}
-	dropped, err := forgottenRevisions(ctx, w)
-	if err != nil {
-		return nil, err
-	}
-	for _, name := range dropped {
+	// A gap in the numbers shows a forgetting too, whose marker a prune has dropped or the recovery has hidden.
+	next := map[string]uint64{}
+	for name := range setAside {
 		if name.Sequence > newest[name.Folder] {
-			forgotten[name.Folder] = min(name.Sequence, cmp.Or(forgotten[name.Folder], name.Sequence))
+			next[name.Folder] = min(name.Sequence, cmp.Or(next[name.Folder], name.Sequence))
+		}
+	}
+	for _, row := range slices.Backward(w.State.Rows) {
+		if row.Forgotten && row.Sequence > newest[row.Folder] {
+			forgotten[row.Folder] = row.Sequence
+		}
+	}
+	for folder, sequence := range next {
+		if sequence > newest[folder]+1 {
+			forgotten[folder] = newest[folder] + 1
 		}
 	}
 	for name, aside := range setAside {
@@ -81,23 +88,6 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 	}
 	slices.SortFunc(stranded, func(a, b *ledger.Row) int { return cmp.Or(a.Arrived.Compare(b.Arrived), cmp.Compare(a.ID, b.ID)) })
 	return stranded, nil
-}
-
-// forgottenRevisions includes those whose marker a recovery hid while their forget was about to delete them.
-// A hidden marker is taken at its word, because here it can only make more stay.
-func forgottenRevisions(ctx context.Context, w *session.View) (names []object.RevisionName, _ error) {
-	for _, row := range w.State.Rows {
-		if row.Forgotten {
-			names = append(names, row.RevisionName)
-		}
-	}
-	err := w.Store.Sweep(ctx, object.RevisionPrefix, func(hidden backend.Leftover) bool {
-		if name := object.Parse(hidden.Name); name.Kind == object.Forgetting && w.State.Row(name.Revision) == nil {
-			names = append(names, name.Revision)
-		}
-		return false
-	})
-	return names, err
 }
 
 // Undoable reports whether all from before the last recovery stays.
