@@ -35,13 +35,18 @@ func TestNoOrderOfEventsLosesARevision(t *testing.T) {
 		p := play{newWorld(t, rapid.SampledFrom(shapes).Draw(t, "shape")), t}
 		// Each sequence keeps to a few kinds of event, so that it goes deep with those.
 		events := slices.Concat(upkeep, p.some("jobs", jobs, 3), p.some("mishaps", mishaps, 2))
-		for range p.number("overlaps", 3) {
-			events = append(events, event{"a job runs while another is paused", overlapping})
+		if p.number("overlaps", 2) == 1 {
+			events = append(events, overlapEvent)
 		}
 		for range rapid.IntRange(4, 16).Draw(t, "steps") {
 			event := events[p.number("event", len(events))]
 			t.Logf("%s", event.name)
 			event.act(p)
+		}
+		// A later backup would cover up some of what an overlap can cost, so most sequences end with one.
+		if p.number("overlap", 4) > 0 {
+			t.Logf("%s", overlapEvent.name)
+			overlapEvent.act(p)
 		}
 		// What has been done may cost a revision only at the next upkeep, or the one after it.
 		p.mend()
@@ -273,7 +278,7 @@ func (w *world) wantLastResort() {
 		if r.key != ownerPassphrase || r.folder != "home" {
 			continue
 		}
-		if latest = r; !r.setAside && (r.id == "" || w.hasVersionOf(r.id)) {
+		if latest = r; !r.setAside && (r.id == "" || w.hasVersionOf(r.id) || slices.ContainsFunc(r.former, w.hasVersionOf)) {
 			return
 		}
 	}

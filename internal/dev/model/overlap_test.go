@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/quire-backup/quire/internal/dev/check"
@@ -27,9 +28,7 @@ const (
 // overlap is a job that is paused, and those that run meanwhile.
 type overlap struct {
 	// paused is the machine that no other job may use.
-	paused string
-	// known has the ids of the revisions from before.
-	known    map[string]bool
+	paused   string
 	outcomes [phases][]func()
 	// unfinished is set if a recovery has failed, and rewriting once a rewrite has begun.
 	unfinished, rewriting bool
@@ -46,17 +45,9 @@ func (w *world) note(phase int, outcome func()) {
 	w.overlap.outcomes[phase] = append(w.overlap.outcomes[phase], outcome)
 }
 
-// overlaps reports whether a revision was made by one of the jobs that overlap.
-func (w *world) overlaps(r revision) bool {
-	return w.overlap != nil && r.id != "" && !w.overlap.known[r.id]
-}
-
 // during runs first, and runs meanwhile when pause holds that up. If first ends too soon, meanwhile follows it.
 func (w *world) during(pause *faults.Pause, first, meanwhile func()) {
-	o, backups := &overlap{known: map[string]bool{}}, len(w.revisions)-w.imported
-	for _, r := range w.revisions {
-		o.known[r.id] = true
-	}
+	o, imported, backups := new(overlap), w.imported, len(w.revisions)-w.imported
 	var failure any
 	met := false
 	pause.Meanwhile = func(op faults.Op) {
@@ -77,6 +68,11 @@ func (w *world) during(pause *faults.Pause, first, meanwhile func()) {
 		meanwhile()
 		w.gate = nil
 	}
+	for i := range w.revisions {
+		if i < w.imported-imported || i >= w.imported+backups {
+			w.revisions[i].overlapped = true
+		}
+	}
 	for phase := range phases {
 		if phase == afterKeepRules {
 			w.putInOrder(w.revisions[w.imported+backups:])
@@ -95,14 +91,17 @@ func (w *world) during(pause *faults.Pause, first, meanwhile func()) {
 
 // vouchForMarkers follows the manual for a job that has written a forget marker after its keys were retired.
 func (w *world) vouchForMarkers() {
-	w.must("vouching", errorOf(on(w, "", func(v *quire.Vault) (bool, error) {
+	err := errorOf(on(w, "", func(v *quire.Vault) (bool, error) {
 		doubts, err := v.Unproven(w.Context())
 		markers := slices.DeleteFunc(doubts.Records, func(name string) bool { return object.KindOf(name) != object.Forgetting })
 		if err != nil || len(markers) == 0 {
 			return false, err
 		}
 		return true, errorOf(v.Vouch(w.Context(), markers...))
-	})))
+	}))
+	if !w.rotten {
+		w.must("vouching", err)
+	}
 }
 
 // forgetUnconfirmed follows the manual for a revision that a write-only key's backup has given up, and cannot withdraw.
@@ -134,20 +133,28 @@ func (w *world) putInOrder(revisions []revision) {
 	})
 }
 
-// isHidden reports whether the bucket has a revision only as an earlier version.
+// isHidden reports whether the bucket has a revision only as an earlier version. That is not known of a backup that failed.
 func (w *world) isHidden(id string) bool {
 	for text := range w.bucket.Objects() {
 		if name := object.Parse(text); name.Kind == object.Revision && !name.IsSpare && name.Revision.ID == id {
 			return false
 		}
 	}
-	return w.hasVersionOf(id)
+	return id != "" && w.hasVersionOf(id)
 }
+
+var overlapEvent = event{"a job runs while another is paused", overlapping}
 
 // overlapping pauses one job at some request, and runs one or two whole jobs on other machines.
 func overlapping(p play) {
-	rivals := slices.Concat(upkeep, upkeep[:3], []event{upkeep[2], recovery, recovery, recovery, recovery}, jobs)
-	drawn := p.some("job", rivals, 2+p.number("third", 3)/2)
+	var drawn []event
+	for range 2 + p.number("third", 3)/2 {
+		drawn = append(drawn, oneOf(p, "job", oneOf(p, "among", upkeep[:3], upkeep, jobs)...))
+	}
+	// A recovery undoes what other jobs rely on, so it has a part in half of all overlaps.
+	if place := oneOf(p, "recovery", 0, len(drawn)-1, len(drawn)-1, -1, -1, -1); place >= 0 {
+		drawn[place] = recovery
+	}
 	leadUp := func() {
 		for _, job := range p.some("job", upkeep[:2], p.number("jobs", 4)) {
 			p.Logf("    first: %s", job.name)
@@ -155,19 +162,33 @@ func overlapping(p play) {
 		}
 	}
 	leadUp()
-	if !p.attacked() && slices.ContainsFunc(drawn, func(e event) bool { return e.name == recovery.name }) {
-		p.mend()
+	then := p.intrusion
+	suspect := func() {
 		p.Logf("    the owner will go back to this moment")
 		p.markTime()
+		then = p.intrusion
+	}
+	needsTime := !p.attacked() && slices.ContainsFunc(drawn, func(e event) bool { return e.name == recovery.name })
+	if needsTime {
+		p.mend()
+	}
+	if needsTime && (drawn[0].name == recovery.name || p.number("during the pause", 2) > 0) {
+		suspect()
 		leadUp()
 	}
-	pause := &faults.Pause{Changes: p.number("changes", oneOf(p, "most", 2, 6, 16)), Reads: p.number("reads", oneOf(p, "most", 1, 30, 1000))}
-	then := p.intrusion
+	pause := &faults.Pause{Changes: p.number("changes", oneOf(p, "most", 2, 4, 6, 14)), Reads: p.number("reads", oneOf(p, "most", 1, 30, 1000))}
+	asleep, began := false, p.bucket.Now()
 	p.during(pause, func() {
 		p.Logf("    paused: %s", drawn[0].name)
 		drawn[0].act(p)
 	}, func() {
-		if p.number("asleep", 4) == 0 { // The paused job's lease is dead.
+		if needsTime && !p.attacked() { // The time is that of one of the paused job's last changes, each of which takes a millisecond.
+			back := min(time.Duration(p.number("back", 5))*time.Millisecond, p.bucket.Now().Sub(began))
+			suspect()
+			then = then.Add(-back)
+			p.intrusion = then
+		}
+		if asleep = p.number("asleep", 4) == 0; asleep { // The paused job's lease is dead.
 			p.bucket.Pass(31 * time.Minute)
 		}
 		for _, job := range drawn[1:] {
@@ -177,6 +198,10 @@ func overlapping(p play) {
 	})
 	if !then.IsZero() && !p.attacked() && drawn[0].name != recovery.name {
 		p.afterSleeper(then)
+	}
+	// The job may have finished a parity group that a prune has deleted. As the manual says, only another prune clears that away.
+	if asleep && p.parity > 0 && slices.ContainsFunc(drawn[1:], func(e event) bool { return strings.Contains(e.name, "prune") || strings.Contains(e.name, "archived") }) {
+		p.usual("prune", p.prune(desktop))
 	}
 }
 

@@ -80,7 +80,8 @@ func (w *world) noteRewrites(name string, replacements map[string]string, err er
 			less := &source{files: maps.Clone(r.source.files)}
 			delete(less.files, name)
 			w.revisions[i].id, w.revisions[i].source = replacements[r.id], less
-		case has && err == nil && !w.attacked() && !w.overlaps(r) && slices.Contains(w.owed(), i):
+			w.revisions[i].former = slices.Concat(r.former, []string{r.id})
+		case has && err == nil && !w.attacked() && (w.overlap == nil || !r.overlapped) && slices.Contains(w.owed(), i):
 			w.Fatalf("revision %s still has %s", r.id, name)
 		}
 	}

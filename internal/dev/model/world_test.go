@@ -89,6 +89,8 @@ type revision struct {
 	// id is "" if the backup failed. It may have committed all the same, and then takes a place under keep rules.
 	id, folder string
 	source     *source
+	// former has the ids from before its rewrites. A lock may have kept one, which a recovery then brings back.
+	former []string
 	// key is the passphrase that made it.
 	key string
 	at  time.Time
@@ -97,6 +99,8 @@ type revision struct {
 	pinned, released, setAside bool
 	// expiring is set from when keep rules release it until they have ended. A pin may still save it.
 	expiring bool
+	// overlapped is set if its job overlapped another, so that it may have arrived well before at.
+	overlapped bool
 }
 
 // world is a vault in a bucket that keeps versions, a copy of it, the machines that use it, and what it owes them.
@@ -378,12 +382,12 @@ func (w *world) recover(machine string) error {
 
 func (w *world) noteRecovery(then time.Time, finished bool) {
 	for i, r := range w.revisions {
-		// A revision that overlaps the recovery may count as before it or after it. If it has not been hidden, it is owed.
-		if r.at.After(then) && (!finished || !w.overlaps(r) || w.isHidden(r.id)) {
+		// A revision whose job was paused may be from before that time, or from after the recovery. If it has not been hidden, it is owed.
+		if r.at.After(then) && (!finished || !r.overlapped || w.isHidden(r.id)) {
 			if finished && r.id != "" && !r.released && (w.unfinished.IsZero() || !r.at.After(w.unfinished)) {
 				w.undoable = append(w.undoable, r)
 			}
-			w.revisions[i].released, w.revisions[i].setAside = true, r.setAside || finished && (r.id != "" || w.overlap == nil)
+			w.revisions[i].released, w.revisions[i].setAside = true, r.setAside || finished
 		}
 	}
 	if w.intruded { // The intruder may have spoiled them.
