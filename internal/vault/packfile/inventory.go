@@ -34,7 +34,7 @@ type inventory struct {
 	pieces  uint32
 	records *spill.Groups
 	// recent has the references that were noted last, since most are met again and again.
-	recent []manifest.ID
+	recent []reference
 	// stale is set when something has changed since the last judgement.
 	stale bool
 }
@@ -268,16 +268,19 @@ func (inv *inventory) record(id manifest.ID, numbers ...uint32) {
 	inv.records.Add(record[:])
 }
 
+// reference is compared whole. A write-only key chooses both parts, and must not make its own pass for a true one.
+type reference struct {
+	id   manifest.ID
+	pack manifest.PackID
+}
+
 // note adds a reference, unless the same has just been added.
 func (inv *inventory) note(ref manifest.Ref, order uint32) {
-	key := ref.ID
-	for i, b := range ref.Place.Pack {
-		key[i] ^= b
-	}
 	if inv.recent == nil {
-		inv.recent = make([]manifest.ID, min(8*uint64(inv.pieces)+1, 1<<16))
+		inv.recent = make([]reference, min(8*uint64(inv.pieces)+1, 1<<16))
 	}
-	if slot := &inv.recent[binary.LittleEndian.Uint32(key[:])%uint32(len(inv.recent))]; *slot != key || key == (manifest.ID{}) {
+	key, hash := reference{ref.ID, ref.Place.Pack}, binary.LittleEndian.Uint32(ref.ID[:])^binary.LittleEndian.Uint32(ref.Place.Pack[:])
+	if slot := &inv.recent[hash%uint32(len(inv.recent))]; *slot != key || key == (reference{}) {
 		*slot, inv.stale = key, true
 		inv.record(ref.ID, isNeed, inv.numberOf(ref.Place.Pack), order)
 	}
