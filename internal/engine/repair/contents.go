@@ -47,7 +47,10 @@ func (r *mending) healContents(ctx context.Context, lease *session.Lease, c *ver
 	for key, e := range c.Casualties {
 		g.wanted[key.Sum] = append(g.wanted[key.Sum], e)
 	}
-	err := g.fromCopy(ctx)
+	err := g.fromEarlierObjects(ctx)
+	if err == nil {
+		err = g.fromCopy(ctx)
+	}
 	for _, dir := range r.places(c) {
 		if err == nil && len(g.wanted) > 0 {
 			err = g.fromDirectory(ctx, dir)
@@ -95,6 +98,24 @@ func (r *mending) places(c *verify.Check) []string {
 		}
 	}
 	return origins
+}
+
+// fromEarlierObjects heals a file whose replacement is missing, if the vault still has a sound object of it.
+func (g *healing) fromEarlierObjects(ctx context.Context) error {
+	w := g.lease.View
+	for sum, entries := range g.wanted {
+		for _, donor := range entries {
+			rev, e := manifest.Behind(donor).Revision, manifest.Behind(donor).Entry
+			if len(w.Health.Holders(e.Content.Object)) == 1 {
+				continue
+			}
+			err := g.heal(sum, func(to io.Writer) error { return w.Read(ctx, rev, e, to) })
+			if err != nil && store.ToRetrieve(err) == nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 func (g *healing) fromCopy(ctx context.Context) error {

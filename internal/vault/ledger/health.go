@@ -107,11 +107,30 @@ type Health struct {
 	Replaced Replacements
 	// Unreadable has the records that are themselves damaged.
 	Unreadable map[string]error
+	// successors has every object that some record puts in the place of a salt's. Replaced has only one of them.
+	successors map[[16]byte][]manifest.Object
+}
+
+// Holders returns each object that has held what o does: the one that stands for it now, then the others, and o last.
+// A copy of a vault gets every record of a repair, but not an object that was pruned before it came. So it may have any one of these.
+func (h *Health) Holders(o manifest.Object) []manifest.Object {
+	all := []manifest.Object{o}
+	for i := 0; i < len(all); i++ {
+		for _, next := range h.successors[all[i].Salt] {
+			if !slices.Contains(all, next) {
+				all = append(all, next)
+			}
+		}
+	}
+	now := h.Replaced.Resolve(o)
+	all = append(slices.DeleteFunc(all, func(other manifest.Object) bool { return other == now }), now)
+	slices.Reverse(all)
+	return all
 }
 
 // Health reads the replacement records of s and its damage records.
 func (l *Ledger) Health(ctx context.Context, s *State) (*Health, error) {
-	h := &Health{NewDamage(), Replacements{}, map[string]error{}}
+	h := &Health{NewDamage(), Replacements{}, map[string]error{}, map[[16]byte][]manifest.Object{}}
 	read := func(name string, into any) error {
 		err := l.getJSON(ctx, name, into)
 		if errors.Is(err, objectio.ErrMissing) && object.KindOf(name) == object.Damage {
@@ -136,6 +155,7 @@ func (l *Ledger) Health(ctx context.Context, s *State) (*Health, error) {
 		}
 		for _, r := range rec.Objects {
 			h.Replaced[r.Old] = manifest.Object{Salt: r.New, Size: r.Size, Path: string(r.Path)}
+			h.successors[r.Old] = append(h.successors[r.Old], h.Replaced[r.Old])
 		}
 	}
 	for _, name := range s.Names(object.Damage) {

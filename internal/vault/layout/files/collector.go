@@ -38,11 +38,8 @@ func (l *Layout) Sizes(context.Context, func(manifest.ID, int64)) error { return
 func (c *collector) Favour() {}
 
 func (c *collector) Mark(_ context.Context, folder string, e *manifest.Entry) error {
-	o := c.locate(folder, e)
-	c.used.add(ledger.KeyOf(o.name))
-	// A copy of the vault gets the record of a repair too, and its own original may be sound.
-	if o.Salt != e.Content.Object.Salt {
-		c.used.add(ledger.KeyOf(c.named(folder, e, e.Content.Object).name))
+	for _, o := range c.Health.Holders(e.Content.Object) {
+		c.used.add(ledger.KeyOf(c.named(folder, e, o).name))
 	}
 	return nil
 }

@@ -4,6 +4,7 @@ package files
 
 import (
 	"context"
+	"errors"
 	"io"
 
 	"github.com/quire-backup/quire/crypt"
@@ -38,6 +39,19 @@ func (l *Layout) locate(folder string, e *manifest.Entry) stored {
 	return l.named(folder, e, l.Health.Replaced.Resolve(e.Content.Object))
 }
 
+// find is locate for reading. If a repair's object is missing, it gives another that has held the file and is there.
+func (l *Layout) find(ctx context.Context, folder string, e *manifest.Entry) stored {
+	if holders := l.Health.Holders(e.Content.Object); len(holders) > 1 {
+		for _, holder := range holders {
+			o := l.named(folder, e, holder)
+			if _, err := objectio.At(ctx, l.Backend, o.name, make([]byte, 1), 0); !errors.Is(err, objectio.ErrMissing) {
+				return o // The reading meets any other failure again.
+			}
+		}
+	}
+	return l.locate(folder, e)
+}
+
 func (l *Layout) named(folder string, e *manifest.Entry, o manifest.Object) stored {
 	if o.Path == "" {
 		o.Path = manifest.Join(folder, e.Path)
@@ -46,14 +60,14 @@ func (l *Layout) named(folder string, e *manifest.Entry, o manifest.Object) stor
 }
 
 // Objects implements layout.Layout.
-func (l *Layout) Objects(_ context.Context, folder string, e *manifest.Entry, each func(name string)) error {
-	each(l.locate(folder, e).name)
+func (l *Layout) Objects(ctx context.Context, folder string, e *manifest.Entry, each func(name string)) error {
+	each(l.find(ctx, folder, e).name)
 	return nil
 }
 
 // Open implements layout.Layout.
 func (l *Layout) Open(ctx context.Context, folder string, e *manifest.Entry) (io.ReaderAt, error) {
-	o := l.locate(folder, e)
+	o := l.find(ctx, folder, e)
 	r, err := crypt.NewReaderAt(objectio.ReaderAt{Context: ctx, Backend: l.Backend, Name: o.name}, o.Size, l.Ring)
 	if err != nil {
 		return nil, err

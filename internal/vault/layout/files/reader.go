@@ -95,7 +95,7 @@ func (r *reader) start(ctx context.Context, s *slot) bool {
 		defer s.ready.Done()
 		defer r.Limiter.Release(int(s.Size))
 		s.data = bufpool.Get(int(s.entry.Size))
-		s.err = r.readWhole(ctx, s.stored, s.entry, s.data)
+		s.err = r.readWhole(ctx, r.find(ctx, r.folder, s.entry), s.entry, s.data)
 	}()
 	return true
 }
@@ -107,7 +107,7 @@ func (f *fetched) Next(w io.Writer) error {
 		return s.err
 	}
 	if s.cost == 0 {
-		return f.stream(f.ctx, s.stored, s.entry, w)
+		return f.stream(f.ctx, f.find(f.ctx, f.folder, s.entry), s.entry, w)
 	}
 	_, err := bytes.NewReader(s.data).WriteTo(w)
 	return err
