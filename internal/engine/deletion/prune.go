@@ -33,7 +33,7 @@ type Unused struct {
 	Postponed struct{ Objects, Bytes int64 }
 	// Young is the waste that stays until its storage class's minimum stay is over, and Supporting that on which the parity of archived objects rests.
 	Young, Supporting struct{ Objects, Bytes int64 }
-	// Held are objects that an earlier prune has condemned, and that an archive or a recovery keeps this one from removing.
+	// Held are objects that an earlier prune has condemned, and that an archive, damage or a recovery keeps this one from removing.
 	Held []string
 	// Repacking, if set, is told what rewriting packs will download, before it starts.
 	Repacking func(packs, bytes int64)
@@ -229,8 +229,13 @@ func (p *pruning) closeRecords(ctx context.Context, r *removal) error {
 	if !p.Partial && !doubt {
 		lifted = slices.Clone(p.view.State.Names(object.Condemnation))
 	}
+	held := slices.Concat(p.Held, namesOf(r.pick(r.awaitsRewrite)))
 	for _, c := range p.Earlier { // Its prune may be asleep just before it deletes what this one could not.
-		if slices.ContainsFunc(p.Held, c.Objects.Has) {
+		// A backup may come to build on an unconfirmed revision that is not its folder's last.
+		missed := func(row *ledger.Row) bool {
+			return c.Damage == nil && row.Stored && !row.Confirmed && !c.Accounted.Has(row.ID)
+		}
+		if slices.ContainsFunc(held, c.Objects.Has) || slices.ContainsFunc(p.latest.Rows, missed) {
 			lifted = slices.DeleteFunc(lifted, func(name string) bool { return name == c.Name })
 		}
 	}

@@ -43,7 +43,7 @@ type Policy struct {
 	Tidy bool
 	// TooEarly, if set, is true of waste that is to stay for now. It is not asked about what is condemned.
 	TooEarly func(Waste) bool
-	// Held, if set, is told of each pack that an archive keeps from being rewritten or deleted, and whether it may hold anything unused.
+	// Held, if set, is told of each pack that an archive or damage keeps from being rewritten or deleted, and whether it may hold anything unused.
 	Held func(name string, holdsUnused bool)
 }
 
@@ -103,8 +103,11 @@ func (c *Collector) Plan(_ context.Context, policy Policy) (plan []Waste, _ erro
 		object := c.object(u.packInfo)
 		condemned := policy.Condemned(object.Name)
 		switch {
-		case u.damaged() && c.lacking, policy.Running(object) && !condemned:
-			// What is left of a damaged pack stays for as long as anything is lost.
+		case policy.Running(object) && !condemned:
+		case u.damaged() && c.lacking: // What is left of a damaged pack stays for as long as anything is lost.
+			if policy.Held != nil {
+				policy.Held(object.Name, false)
+			}
 		// What is rewritten into an archive could not be read back by the prune that is to delete the original.
 		case u.unknown, c.held[u.packInfo], u.keep > 0 && (u.archived || c.Archives && !condemned && !u.damaged()):
 			if policy.Held != nil {
