@@ -146,7 +146,7 @@ func (in inheritance) Resumes(ctx context.Context, e *manifest.Entry) (bool, err
 	if err != nil {
 		return false, err
 	}
-	if sound, err := in.listsAreSound(ctx, e, in.lease.Condemned); !sound {
+	if sound, err := in.listsAreSound(ctx, e, in.lease.Avoid); !sound {
 		return false, err
 	}
 	return holds(ctx, in.folder, e)
@@ -189,7 +189,7 @@ func (b *attempt) pageIsSound(ctx context.Context, ref manifest.Ref, condemned l
 func (b *attempt) offer(ctx context.Context, ref manifest.Ref) {
 	var condemned ledger.Keys
 	if b.doubtful {
-		condemned = b.lease.Condemned
+		condemned = b.lease.Avoid
 	}
 	if sound, err := b.pageIsSound(ctx, ref, condemned); err != nil {
 		b.fail(err)

@@ -161,7 +161,7 @@ func (p *pruning) usefulVersions(ctx context.Context, seen map[leftoverKey]backe
 	settled := quiet && p.Marks.Whole()
 	return func(l backend.Leftover) bool {
 		switch kind := object.KindOf(l.Name); {
-		case p.clearance.Keeps(l):
+		case p.clearance.Keeps(l), kind == object.Condemnation && !p.clearedBlindly:
 			return true
 		case kind.InLog():
 			return kind.Rules().Lasting && !p.clearance.SetAside(l.Name)

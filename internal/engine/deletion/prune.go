@@ -29,6 +29,8 @@ type Unused struct {
 	Waste []packfile.Waste
 	// Earlier are the condemnations that were there at the start.
 	Earlier []*ledger.Condemnation
+	// Blind is set if the plan allows for a condemnation that is unreadable or hidden.
+	Blind bool
 	// Postponed is the waste that is left for another round, for want of memory.
 	Postponed struct{ Objects, Bytes int64 }
 	// Young is the waste that stays until its storage class's minimum stay is over, and Supporting that on which the parity of archived objects rests.
@@ -61,6 +63,8 @@ type pruning struct {
 	// live has the leases that may have missed own, and latest is the last listing.
 	live   map[string]*ledger.LeaseInfo
 	latest *ledger.State
+	// clearedBlindly is set once all that an unreadable or hidden condemnation may hold has gone, or is under own.
+	clearedBlindly bool
 }
 
 func (a *applying) prune(ctx context.Context, unused *Unused) error {
@@ -230,12 +234,13 @@ func (p *pruning) closeRecords(ctx context.Context, r *removal) error {
 		lifted = slices.Clone(p.view.State.Names(object.Condemnation))
 	}
 	held := slices.Concat(p.Held, namesOf(r.pick(r.awaitsRewrite)))
+	p.clearedBlindly = p.Blind && !p.Partial && !slices.ContainsFunc(p.Waste, r.awaitsRewrite)
 	for _, c := range p.Earlier { // Its prune may be asleep just before it deletes what this one could not.
 		// A backup may come to build on an unconfirmed revision that is not its folder's last.
 		missed := func(row *ledger.Row) bool {
 			return c.Damage == nil && row.Stored && !row.Confirmed && !c.Accounted.Has(row.ID)
 		}
-		if slices.ContainsFunc(held, c.Objects.Has) || slices.ContainsFunc(p.latest.Rows, missed) {
+		if slices.ContainsFunc(held, c.Objects.Has) || slices.ContainsFunc(p.latest.Rows, missed) || c.Damage != nil && !p.clearedBlindly {
 			lifted = slices.DeleteFunc(lifted, func(name string) bool { return name == c.Name })
 		}
 	}

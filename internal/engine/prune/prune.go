@@ -18,6 +18,7 @@ import (
 	"github.com/quire-backup/quire/internal/engine/usage"
 	"github.com/quire-backup/quire/internal/transfer/bucket"
 	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/object"
 	"github.com/quire-backup/quire/internal/vault/packfile"
 )
 
@@ -104,6 +105,9 @@ func plan(ctx context.Context, w *session.View, kept []*ledger.Row, opt Options)
 	if u.Marks, err = usage.Of(ctx, w, kept); err != nil {
 		return nil, err
 	}
+	if u.Blind, err = missesARecord(ctx, w, u.Earlier); err != nil {
+		return nil, err
+	}
 	running, err := deletion.LiveLeases(ctx, w, w.State, !opt.DryRun)
 	if err != nil {
 		return nil, err
@@ -113,6 +117,7 @@ func plan(ctx context.Context, w *session.View, kept []*ledger.Row, opt Options)
 	policy := packfile.Policy{
 		Running:   func(o backend.Object) bool { return ledger.MayBeTheirs(running, o) },
 		Condemned: condemned.Has,
+		Blind:     u.Blind,
 		MaxWaste:  maxWaste,
 		Tidy:      len(u.Earlier) == 0 && deletionsSucceed(ctx, w),
 		Deferred: func(o packfile.Waste) {
@@ -152,6 +157,27 @@ func plan(ctx context.Context, w *session.View, kept []*ledger.Row, opt Options)
 		w.Report.Warnf("what no revision uses stays in %s, because of their storage class or of archived objects that rest on them", human.Count(lingering, "object"))
 	}
 	return u, err
+}
+
+// missesARecord reports whether the record of another prune is unreadable, or the bucket shows one that the view lacks, as it does
+// one that someone has hidden. It comes after the packs are listed, because a prune writes its record before any pack.
+func missesARecord(ctx context.Context, w *session.View, earlier []*ledger.Condemnation) (bool, error) {
+	if slices.ContainsFunc(earlier, func(c *ledger.Condemnation) bool { return c.Damage != nil }) {
+		return true, nil
+	}
+	b, versioned := backend.As[bucket.Versioned](w.Store)
+	if !versioned {
+		return false, nil
+	}
+	for v, err := range b.Versions(ctx, object.CondemnationPrefix) {
+		if errors.Is(err, backend.ErrDenied) || errors.Is(err, errors.ErrUnsupported) {
+			break
+		}
+		if err != nil || object.KindOf(v.Name) == object.Condemnation && !w.State.Listed(object.Parse(v.Name)) {
+			return err == nil, err
+		}
+	}
+	return false, nil
 }
 
 // deletionsSucceed is false if anything shows that objects may be locked, or that deletions are refused.

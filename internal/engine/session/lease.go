@@ -9,6 +9,7 @@ import (
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/trust"
 )
 
 // Attempts is how often a job starts before it gives up on being overtaken.
@@ -56,9 +57,11 @@ type Lease struct {
 // holding is what the jobs under one lease share.
 type holding struct {
 	View *View
-	// State is the log as it was once the lease had been taken, and Condemned what must not be adopted.
+	// State is the log as it was once the lease had been taken, and Condemned what its readable records of prunes hold.
 	State     *ledger.State
 	Condemned ledger.Keys
+	// Avoid is what must not be adopted: Condemned, or beside a record that does not open all that the vault held.
+	Avoid ledger.Keys
 
 	ctx   context.Context
 	once  sync.Once
@@ -89,7 +92,7 @@ func TakeLeaseWithRoom(ctx context.Context, w *View) (l *Lease, err error) {
 	return l, nil
 }
 
-// Take takes the lease, unless that has been done. It returns Condemned.
+// Take takes the lease, unless that has been done. It returns Avoid.
 func (l *Lease) Take(context.Context) (ledger.Keys, error) {
 	l.once.Do(func() {
 		if l.taken, l.err = l.View.Ledger.TakeLease(l.ctx); l.err == nil {
@@ -99,7 +102,7 @@ func (l *Lease) Take(context.Context) (ledger.Keys, error) {
 	if l.err == nil && l.parent != nil && !l.State.Holds(l.parent.RevisionName) {
 		return nil, report.ErrOvertaken
 	}
-	return l.Condemned, l.err
+	return l.Avoid, l.err
 }
 
 // Need is Take for a caller that adopts nothing itself.
@@ -114,10 +117,22 @@ func (l *Lease) look() error {
 		return err
 	}
 	l.Condemned = ledger.CondemnedBy(all)
+	rotten := false
 	for _, c := range all {
 		if c.Damage != nil {
 			l.View.Report.Warnf("the record of an unfinished prune is unreadable, and the next prune will replace it: %w", c.Damage)
+			rotten = rotten || !errors.Is(c.Damage, trust.ErrUnproven) // One that opens and is not proven is not obeyed.
 		}
+	}
+	if l.Avoid = l.Condemned; !rotten {
+		return nil
+	}
+	l.Avoid = ledger.Keys{}
+	for o, err := range l.View.Store.List(l.ctx, "") {
+		if err != nil {
+			return err
+		}
+		l.Avoid[ledger.KeyOf(o.Name)] = true
 	}
 	return nil
 }

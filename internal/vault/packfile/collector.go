@@ -24,6 +24,8 @@ type Collector struct {
 	condemned map[*packInfo]bool
 	// held has the packs that must stay for a reason that an archive gives, as keepers last found them.
 	held map[*packInfo]bool
+	// shared has those that keep a piece of which another pack, not condemned, has a copy too.
+	shared map[*packInfo]bool
 }
 
 // NewCollector returns a collector with nothing marked.
@@ -87,12 +89,15 @@ func (c *Collector) merit(p *piece, h *packInfo) int {
 
 // keepers shows visit the one copy of each needed piece that is to stay, or to be copied if its pack goes.
 func (c *Collector) keepers(visit func(link, rank)) error {
-	c.held = map[*packInfo]bool{}
+	c.held, c.shared = map[*packInfo]bool{}, map[*packInfo]bool{}
 	return c.judge(func(p *piece) {
 		keeper, ok := p.best(func(h *packInfo) int { return c.merit(p, h) })
-		for _, l := range p.copies { // What cannot be read back stands in for nothing.
-			if ok && keeper.pack.archived && !keeper.pack.written {
+		for _, l := range p.copies {
+			if ok && keeper.pack.archived && !keeper.pack.written { // What cannot be read back stands in for nothing.
 				c.held[l.pack] = true
+			}
+			if ok && l.pack != keeper.pack && !c.isCondemned(l.pack) {
+				c.shared[keeper.pack] = true
 			}
 		}
 		p.noteUnlisted(c.held)

@@ -35,6 +35,9 @@ type Policy struct {
 	Running func(backend.Object) bool
 	// Condemned is true of an object that some prune has condemned.
 	Condemned func(name string) bool
+	// Blind is set if another prune may be at work whose record cannot be read. That prune may be about to delete any pack
+	// that holds an unused piece, or one of two copies of a piece. So all such packs are rewritten, and none is relied on.
+	Blind bool
 	// MaxWaste is the share of unused bytes that may stay in packs.
 	MaxWaste float64
 	// Deferred, if set, is told of the waste that is left out of a plan for want of memory.
@@ -113,7 +116,7 @@ func (c *Collector) Plan(_ context.Context, policy Policy) (plan []Waste, _ erro
 			if policy.Held != nil {
 				policy.Held(object.Name, u.unknown || u.pieces < u.count)
 			}
-		case u.keep == 0 || condemned || u.damaged():
+		case u.keep == 0 || condemned || u.damaged(), policy.Blind && (u.pieces < u.count || c.shared[u.packInfo]):
 			remove(u, false)
 			total += u.keep
 		case u.pieces < u.count:
