@@ -100,7 +100,13 @@ func (h *Healer) addSpared(ctx context.Context, all map[string]backend.Object, p
 	if err != nil {
 		return nil, err
 	}
-	forgotten := sync.OnceValue(func() func(string) bool { return forgottenIn(all, spares) })
+	var pins map[string]backend.Object
+	if strings.HasPrefix(prefix, object.RevisionPrefix) { // The listing is too narrow to have them.
+		if pins, err = list(ctx, h.Backend, object.PinPrefix, object.UnpinPrefix); err != nil {
+			return nil, err
+		}
+	}
+	forgotten := sync.OnceValue(func() func(string) bool { return forgottenIn(all, spares, pins) })
 	for _, spare := range spares {
 		name := object.Original(spare.Name)
 		switch o, there := all[name]; {
@@ -120,18 +126,25 @@ func (h *Healer) addSpared(ctx context.Context, all map[string]backend.Object, p
 
 // forgottenIn returns the test for a revision, or its confirmation, that a marker among some objects or their spares says was
 // forgotten. It has no keys to check the marker with, so it only decides what is not put back, and never what is deleted.
+// A pin that has not been ended overrules the marker, as it does for keep rules.
 func forgottenIn(listings ...map[string]backend.Object) func(name string) bool {
-	gone := map[object.RevisionName]bool{}
+	gone, pins, ended := map[object.RevisionName]bool{}, map[string][]string{}, map[[2]string]bool{}
 	for _, objects := range listings {
 		for name := range objects {
-			if n := object.Parse(name); n.Kind == object.Forgetting {
+			switch n := object.Parse(name); n.Kind {
+			case object.Forgetting:
 				gone[n.Revision] = true
+			case object.Pin:
+				pins[n.Revision.ID] = append(pins[n.Revision.ID], n.ID)
+			case object.Unpin:
+				ended[[2]string{n.Revision.ID, n.ID}] = true
 			}
 		}
 	}
 	return func(name string) bool {
 		n := object.Parse(name)
-		return gone[n.Revision] && n.Kind != object.Forgetting
+		holds := func(pin string) bool { return !ended[[2]string{n.Revision.ID, pin}] }
+		return gone[n.Revision] && n.Kind != object.Forgetting && !slices.ContainsFunc(pins[n.Revision.ID], holds)
 	}
 }
 
