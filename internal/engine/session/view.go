@@ -161,7 +161,8 @@ func (w *View) Vanished(ctx context.Context) ([]*ledger.Row, error) {
 	}
 	loaded, err := w.LoadAll(ctx, w.State.Current())
 	for _, l := range loaded {
-		if l.Revision == nil || l.Revision.Parent == "" {
+		// A write-only key can name anything as a parent. What is no id could be typed back as another revision.
+		if l.Revision == nil || !object.IsRevisionID(l.Revision.Parent) {
 			continue
 		}
 		parent := object.RevisionName{Folder: l.Folder, Origin: l.Origin, Sequence: l.Sequence - 1, ID: l.Revision.Parent}

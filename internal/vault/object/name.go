@@ -54,6 +54,9 @@ func (r RevisionName) Name() string {
 	return fmt.Sprintf("%s%s-%s-%010d-%s", RevisionPrefix, r.Folder, r.Origin, r.Sequence, r.ID)
 }
 
+// IsRevisionID reports whether text has the form of a revision's whole id.
+func IsRevisionID(text string) bool { return isHex(text, 16) }
+
 // Name is what a name says. None of it is authenticated.
 type Name struct {
 	Kind Kind
@@ -224,7 +227,7 @@ func parseRevision(text string) (Kind, RevisionName) {
 	marks := func(suffix string) bool { return strings.HasPrefix(text, suffix) && isHex(text[len(suffix):], 24) }
 	switch {
 	case err != nil, len(digits) < 10, len(digits) > 18, len(digits) > 10 && digits[0] == '0':
-	case !isHex(r.Folder, 24), !isHex(r.Origin, 24), !isHex(r.ID, 16):
+	case !isHex(r.Folder, 24), !isHex(r.Origin, 24), !IsRevisionID(r.ID):
 	case text == "":
 		return Revision, r
 	case marks(ConfirmationSuffix):
