@@ -4,7 +4,6 @@ package files
 
 import (
 	"context"
-	"errors"
 	"io"
 
 	"github.com/quire-backup/quire/crypt"
@@ -39,12 +38,13 @@ func (l *Layout) locate(folder string, e *manifest.Entry) stored {
 	return l.named(folder, e, l.Health.Replaced.Resolve(e.Content.Object))
 }
 
-// find is locate for reading. If a repair's object is missing, it gives another that has held the file and is there.
+// find is locate for reading. If a repair's object is missing or holds something else, it gives another that has the file.
+// The record of a repair names only a salt, and a write-only key can have given that to another file.
 func (l *Layout) find(ctx context.Context, folder string, e *manifest.Entry) stored {
 	if holders := l.Health.Holders(e.Content.Object); len(holders) > 1 {
 		for _, holder := range holders {
 			o := l.named(folder, e, holder)
-			if _, err := objectio.At(ctx, l.Backend, o.name, make([]byte, 1), 0); !errors.Is(err, objectio.ErrMissing) {
+			if _, err := l.open(ctx, o, e); !objectio.IsDamage(err) {
 				return o // The reading meets any other failure again.
 			}
 		}
@@ -67,7 +67,10 @@ func (l *Layout) Objects(ctx context.Context, folder string, e *manifest.Entry, 
 
 // Open implements layout.Layout.
 func (l *Layout) Open(ctx context.Context, folder string, e *manifest.Entry) (io.ReaderAt, error) {
-	o := l.find(ctx, folder, e)
+	return l.open(ctx, l.find(ctx, folder, e), e)
+}
+
+func (l *Layout) open(ctx context.Context, o stored, e *manifest.Entry) (io.ReaderAt, error) {
 	r, err := crypt.NewReaderAt(objectio.ReaderAt{Context: ctx, Backend: l.Backend, Name: o.name}, o.Size, l.Ring)
 	if err != nil {
 		return nil, err
