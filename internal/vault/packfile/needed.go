@@ -10,6 +10,7 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/bufpool"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/object"
 	"github.com/quire-backup/quire/internal/vault/objectio"
@@ -38,6 +39,10 @@ func (c *Collector) Needed(ctx context.Context, names map[string]bool, unchanged
 			return nil, err
 		}
 	}
+	unsure := false
+	if err == nil {
+		unsure, err = c.mayMissAPiece(ctx, going, unchanged)
+	}
 	needed := map[string]bool{}
 	for _, h := range c.packs {
 		// A piece that seems to have no copy may lie in a pack whose table was false.
@@ -48,11 +53,41 @@ func (c *Collector) Needed(ctx context.Context, names map[string]bool, unchanged
 		if err == nil && going[h] && h.byDate && !h.checked {
 			err = c.check(ctx, h, unchanged)
 		}
-		if staying[h] || h.present && (h.unknown || h.byDate && h.changed) || h.present && (h.damaged() || h.changed) && c.lacking {
+		if staying[h] || h.present && (h.unknown || (h.byDate || unsure) && h.changed) || h.present && (h.damaged() || h.changed) && c.lacking {
 			needed[c.Name(h.id)] = true
 		}
 	}
 	return needed, err
+}
+
+// mayMissAPiece reports whether a pack that is going may hold the only true copy of a piece, unseen. Whoever has replaced it can have
+// shown another table, and stored one that claims its pieces elsewhere. So a copy of every piece in use is then read back.
+func (c *Collector) mayMissAPiece(ctx context.Context, going map[*packInfo]bool, unchanged Unchanged) (unsure bool, err error) {
+	if unchanged == nil || !c.Anonymous && !c.Judge.Signed() { // Without a write-only key, no table is false.
+		return false, nil
+	}
+	packs := slices.Collect(maps.Keys(going))
+	err = inflight.Each(ctx, inflight.NewLimiter(), packs, func(ctx context.Context, _ int, h *packInfo) error {
+		if h.checked {
+			return nil
+		}
+		return c.check(ctx, h, unchanged)
+	})
+	for err == nil && slices.ContainsFunc(packs, func(h *packInfo) bool { return h.changed }) {
+		unread := map[manifest.Place]bool{}
+		err = c.judge(func(p *piece) {
+			if best, found := c.standIn(p, going); !found {
+				unsure = true
+			} else if !c.isProven(best) {
+				unread[best.place()] = true
+			}
+		})
+		if err != nil || unsure || len(unread) == 0 {
+			break
+		}
+		err = c.prove(ctx, unread, unchanged)
+	}
+	return unsure, err
 }
 
 func (c *Collector) check(ctx context.Context, h *packInfo, unchanged Unchanged) error {
@@ -72,28 +107,35 @@ func (c *Collector) check(ctx context.Context, h *packInfo, unchanged Unchanged)
 func (c *Collector) withoutThese(going map[*packInfo]bool) (staying map[*packInfo]bool, unread map[manifest.Place]bool, err error) {
 	staying, unread = map[*packInfo]bool{}, map[manifest.Place]bool{}
 	return staying, unread, c.judge(func(p *piece) {
-		best, found := p.best(func(h *packInfo) int {
-			switch {
-			case going[h], h.damaged(), h.changed: // What a damaged pack holds now may be gone once it is put right.
-				return 0
-			case h.written:
-				return math.MaxInt
-			case h.archived: // It cannot be read back.
-				return 0
-			}
-			return c.merit(p, h)
-		})
+		best, found := c.standIn(p, going)
 		p.noteUnlisted(staying)
 		for _, l := range p.copies {
 			switch {
 			case !found, going[l.pack] && !c.mayStandIn(best.pack, l.pack):
 				staying[l.pack] = true
-			case going[l.pack] && !best.pack.written && !c.proven[best.place()]:
+			case going[l.pack] && !c.isProven(best):
 				unread[best.place()] = true
 			}
 		}
 	})
 }
+
+// standIn returns the best copy of a piece that stays, and can be read back.
+func (c *Collector) standIn(p *piece, going map[*packInfo]bool) (link, bool) {
+	return p.best(func(h *packInfo) int {
+		switch {
+		case going[h], h.damaged(), h.changed: // What a damaged pack holds now may be gone once it is put right.
+			return 0
+		case h.written:
+			return math.MaxInt
+		case h.archived: // It cannot be read back.
+			return 0
+		}
+		return c.merit(p, h)
+	})
+}
+
+func (c *Collector) isProven(l link) bool { return l.pack.written || c.proven[l.place()] }
 
 func (c *Collector) mayStandIn(staying, going *packInfo) bool {
 	// A full key has condemned only what it has copied, or meant to.
