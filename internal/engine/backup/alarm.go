@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -60,7 +59,11 @@ func (b *attempt) judgeChange(ctx context.Context, rev *manifest.Revision, found
 		alarms = follower.alarms
 	}
 	shrink := b.followShrink(rev)
-	if base := b.oldestSince(shrink.Since); base != nil && b.hasCollapsed(shrink.Bytes, rev) {
+	if b.hasCollapsed(shrink.Bytes, rev) {
+		base, err := b.oldestSince(ctx, shrink.Since)
+		if err != nil {
+			return nil, err
+		}
 		alarms = append(alarms, alarm{base.ID, ledger.Shrunk, b.collapse(shrink.Bytes, rev, "over its last backups")})
 	}
 	if len(alarms) == 0 {
@@ -68,7 +71,11 @@ func (b *attempt) judgeChange(ctx context.Context, rev *manifest.Revision, found
 		return nil, nil
 	}
 	for _, d := range []manifest.Drift{drift, daily} {
-		if base := b.oldestSince(d.Since); d.Suspect && base != nil {
+		if d.Suspect {
+			base, err := b.oldestSince(ctx, d.Since)
+			if err != nil {
+				return nil, err
+			}
 			alarms = append(alarms, alarm{revision: base.ID, why: ledger.SlowChange})
 		}
 	}
@@ -139,12 +146,17 @@ func (b *attempt) followShrink(rev *manifest.Revision) manifest.Shrink {
 }
 
 // oldestSince returns the revision with that sequence number, or failing that the oldest after it.
-func (b *attempt) oldestSince(sequence uint64) *ledger.Row {
-	rows := b.rows()
-	if i := slices.IndexFunc(rows, func(r *ledger.Row) bool { return r.Stored && r.Sequence >= sequence }); i >= 0 {
-		return rows[i]
+// It passes over what this key may not build on, since another write-only key can give junk that number. The parent is the last resort.
+func (b *attempt) oldestSince(ctx context.Context, sequence uint64) (*manifest.Revision, error) {
+	for _, row := range b.rows() {
+		if row.Sequence < sequence {
+			continue
+		}
+		if rev, err := b.view.Load(ctx, row); !objectio.IsDamage(err) && (err != nil || b.view.Ledger.Judge.MayBuildOn(rev)) {
+			return rev, err
+		}
 	}
-	return nil
+	return b.parent, nil
 }
 
 // driftFollower adds the step files that rev has lost to the changes that are going on.
@@ -164,23 +176,27 @@ func (f *driftFollower) follow(ctx context.Context, last manifest.Drift, began i
 	}
 	d := last
 	d.Lost += f.step
-	if row := f.oldestSince(d.Since); row != nil && f.step > 0 && goesOn(d) && d.Lost*suspectShare >= d.Files {
+	if f.step > 0 && goesOn(d) && d.Lost*suspectShare >= d.Files {
+		base, err := f.oldestSince(ctx, d.Since)
+		if err != nil {
+			return d, err
+		}
 		// The sum counts a file each time that it changes, and only different files matter.
-		had, lost, err := f.compare(ctx, row)
+		lost, err := f.compare(ctx, base)
 		switch {
 		case err != nil && !objectio.IsDamage(err):
 			return d, err
 		case err != nil:
-		case row.Sequence == d.Since:
+		case base.Sequence == d.Since:
 			d.Lost = lost
 		default: // The revision from before it is forgotten, so the count starts later.
-			d = manifest.Drift{Since: row.Sequence, Files: had, Lost: lost, Began: began}
-			if last.Lost = 0; row.ID == f.parent.ID {
+			d = manifest.Drift{Since: base.Sequence, Files: base.Totals.Files, Lost: lost, Began: began}
+			if last.Lost = 0; base.ID == f.parent.ID {
 				last.Lost = d.Lost
 			}
 		}
 		if d.Files >= driftFloor && 2*d.Lost > d.Files {
-			f.alarms = append(f.alarms, alarm{row.ID, ledger.SlowChange, "MOST OF " + f.folder + " HAS BEEN CHANGED OR REMOVED over its last backups"})
+			f.alarms = append(f.alarms, alarm{base.ID, ledger.SlowChange, "MOST OF " + f.folder + " HAS BEEN CHANGED OR REMOVED over its last backups"})
 		}
 		d.Suspect = d.Suspect || d.Lost > max(last.Lost, f.step) && d.Lost >= massChangeFloor && d.Lost*suspectShare >= d.Files
 	}
@@ -195,20 +211,16 @@ func (f *driftFollower) follow(ctx context.Context, last manifest.Drift, began i
 	return d, nil
 }
 
-// compare says how many files a revision had, and how many of those are lost.
-func (f *driftFollower) compare(ctx context.Context, row *ledger.Row) (had, lost int64, err error) {
-	base, err := f.view.Load(ctx, row)
-	if err != nil {
-		return 0, 0, err
-	}
-	if _, known := f.exact[row.ID]; !known {
+// compare says how many of a revision's files are lost.
+func (f *driftFollower) compare(ctx context.Context, base *manifest.Revision) (int64, error) {
+	if _, known := f.exact[base.ID]; !known {
 		loss, err := f.lossSince(ctx, base, f.rev)
 		if err != nil {
-			return 0, 0, err
+			return 0, err
 		}
-		f.exact[row.ID] = loss.files
+		f.exact[base.ID] = loss.files
 	}
-	return base.Totals.Files, f.exact[row.ID], nil
+	return f.exact[base.ID], nil
 }
 
 // pin comes before the commit: a run that dies between the two raises the alarm again.
