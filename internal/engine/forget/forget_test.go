@@ -3,6 +3,7 @@ package forget_test
 import (
 	"testing"
 
+	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/dev/check"
 	"github.com/quire-backup/quire/internal/dev/enginetest"
 	"github.com/quire-backup/quire/internal/dev/faults"
@@ -75,4 +76,14 @@ func TestARevisionThatHasLostItsConfirmationStaysWhileARuleHasRoom(t *testing.T)
 	v.Want(v.IDs(), []string{first, second})
 	check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Keep: forget.Retention{Last: 1}}))
 	v.Want(v.IDs(), []string{second})
+}
+
+func TestJunkUnderAForgottenIDDoesNotMakeAPinSucceed(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 0)
+	id, _ := v.BackUp(1), v.BackUp(2)
+	twin := enginetest.RowIn(v.Look(), id).RevisionName
+	check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Revisions: []string{id}}))
+	twin.Sequence += 10
+	check.OK(v.Bucket.Connect(nil).Put(v.Ctx, twin.Name(), nil, backend.PutOptions{}))
+	v.Want(enginetest.ErrorOf(forget.SetPin(v.Ctx, v.Vault, id, true)) != nil, true)
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/quire-backup/quire/backend"
@@ -50,8 +51,10 @@ func SetPin(ctx context.Context, v *session.Vault, name string, pinned bool) (in
 		return rev, err
 	}
 	// A forget writes its marker and then looks for pins, so one of the two sees the other.
+	// Anyone can store junk under the id of a revision that has been forgotten.
+	wasForgotten := func(r *ledger.Row) bool { return r.ID == row.ID && r.Gone() }
 	switch now := s.Row(row.RevisionName); {
-	case now == nil || !now.Stored:
+	case now == nil || !now.Stored, loaded == nil && slices.ContainsFunc(s.Rows, wasForgotten):
 		return rev, fmt.Errorf("revision %s is gone, and could not be pinned", row.ID)
 	case now.Forgotten: // However old the marker is, a forget may have looked for pins and be about to delete.
 		return rev, hint.With(fmt.Errorf("revision %s is being forgotten, and the pin may have come too late", row.ID),
