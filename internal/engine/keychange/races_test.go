@@ -16,6 +16,7 @@ import (
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/object"
+	"github.com/quire-backup/quire/internal/vault/trust"
 )
 
 // The tests of this file have a change of keys meet another job, a rollback or a recovery.
@@ -167,4 +168,34 @@ func TestAWriteOnlyKeysRevisionThatWasSetAsideStaysProvenOnceThatKeyIsRetired(t 
 			v.WantFiles(id, 1)
 		})
 	}
+}
+
+func TestARekeyThatSleepsThroughARecoveryLeavesAllProven(t *testing.T) {
+	v := enginetest.New(t, keystore.Packs, 0)
+	check.OK(keychange.Add(v.Ctx, v.Vault, "server", "the server's", true))
+	kept, other := v.BackUp(1), *v
+	other.Options.StateDir = ""
+	other.Reopen(nil)
+	var betweenRolls, undo time.Time
+	var late string
+	v.Reopen(func(op faults.Op, do func() error) error {
+		switch name := object.Parse(op.Name); {
+		case op.Kind != "put" || late != "":
+		case name.Kind == object.Roll && name.Word == string(trust.Log):
+			betweenRolls = v.Bucket.Now()
+			v.Bucket.Pass(time.Second)
+		case name.Kind == object.KeyRecord:
+			late = other.BackUp(2)
+			undo = v.Bucket.Now()
+			v.Bucket.Pass(time.Second)
+			_, _, err := rewind.Recover(v.Ctx, v.Bucket.Connect(nil), betweenRolls, other.Options, false)
+			check.OK(err)
+		}
+		return do()
+	})
+	check.Must(keychange.Rekey(v.Ctx, v.Vault, ""))
+	other.Reopen(nil)
+	other.WantFiles(kept, 1)
+	other.Vault = check.Must(rewind.Open(v.Ctx, v.Bucket.Connect(nil), undo, other.Options))
+	other.WantFiles(late, 2)
 }

@@ -74,7 +74,7 @@ func retire(ctx context.Context, v *session.Vault, w *session.View, file *crypt.
 		v.Report.Warn(v.Report.With(fmt.Errorf("%s could not be read, and may no longer prove which key made them", human.Count(unreadable, "revision")), report.VouchAfterRepair))
 	}
 	now, late, err := lateMarks(ctx, w, retired)
-	if err == nil && now.LastRoll() < serial { // A recovery has hidden them.
+	if err == nil && after.MissesARoll(now) { // A recovery has hidden it.
 		err = putRolls()
 	}
 	if err == nil && len(late) > 0 {
@@ -106,6 +106,11 @@ func lateMarks(ctx context.Context, before *session.View, retired func(uint32) b
 	}
 	late := slices.DeleteFunc(now.Current(), func(row *ledger.Row) bool { return before.State.Holds(row.RevisionName) })
 	marks, _, err := provenRevisions(ctx, before, late, retired)
+	if err == nil && !slices.Equal(now.Names(object.Recovery), before.State.Names(object.Recovery)) { // It may have set a late one aside.
+		var setAside []trust.Mark
+		setAside, err = before.Ledger.ProvenSetAside(ctx)
+		marks = append(marks, setAside...)
+	}
 	for _, name := range slices.Concat(now.Names(object.Forgetting), now.Names(object.Unpin), now.Names(object.Recovery)) {
 		if now.Signed && retired(trust.Full) && !before.State.Listed(object.Parse(name)) {
 			marks = append(marks, trust.MarkerMark(name))

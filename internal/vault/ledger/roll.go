@@ -94,6 +94,18 @@ func (l *Ledger) PutRoll(ctx context.Context, serial uint64, kind trust.RollKind
 	return nil
 }
 
+// MissesARoll reports whether a listing lacks some roll that l has written or listed.
+func (l *Ledger) MissesARoll(s *State) bool {
+	l.rolls.mu.Lock()
+	defer l.rolls.mu.Unlock()
+	for name := range l.rolls.read {
+		if !s.Listed(object.Parse(name)) {
+			return true
+		}
+	}
+	return false
+}
+
 // DamagedRolls returns the rolls that are lost or damaged here, and sound in other, which is a copy or the vault as its parity shows it.
 func (l *Ledger) DamagedRolls(ctx context.Context, other *Ledger) (names []string, err error) {
 	theirs, err := objectio.List(ctx, other.Backend, object.RollPrefix)
