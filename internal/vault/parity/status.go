@@ -151,6 +151,17 @@ func (i *Inspection) Lacking(ctx context.Context, used func(name string) bool) (
 	return 0, nil
 }
 
+// Uncovered returns the contents that lie in no group, wholly or in part. It reads none of them.
+func (k *Keeper) Uncovered(ctx context.Context) (ledger.Keys, error) {
+	i, err := k.Inspect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer i.Close()
+	all, _, err := i.uncovered(ctx, func(string) bool { return true })
+	return all, err
+}
+
 // uncovered returns those of some contents that lie in no group, wholly or in part, and the names of a few.
 func (i *Inspection) uncovered(ctx context.Context, among func(name string) bool) (all ledger.Keys, sample []string, err error) {
 	const sampleSize = 16
