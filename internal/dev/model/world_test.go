@@ -126,8 +126,6 @@ type world struct {
 	// intrusion is the moment to which the next recovery goes back, or zero. Unless intruded is set, the owner only has a suspicion.
 	intrusion time.Time
 	intruded  bool
-	// unfinished is when a recovery began that has yet to be run again, or zero. Later backups may build on what it has hidden.
-	unfinished time.Time
 	// rotten is set from a loss until the repair, and mirrorSpoiled once a copy has been made during an intrusion.
 	rotten, mirrorSpoiled bool
 	// loot has every object that the intruder has seen.
@@ -368,11 +366,8 @@ func (w *world) copy() error {
 
 // recover takes the vault back to before the intrusion, which sets aside what has been backed up since.
 func (w *world) recover(machine string) error {
-	then, began := w.intrusion, w.bucket.Now()
+	then := w.intrusion
 	_, _, err := quire.Rewind(w.tuned(), w.backend(), quire.RewindOptions{AsOf: then}, w.options(ownerPassphrase, machine))
-	if err != nil && w.unfinished.IsZero() {
-		w.unfinished = began
-	}
 	if err != nil && w.overlap != nil {
 		w.overlap.unfinished = true
 	}
@@ -384,7 +379,7 @@ func (w *world) noteRecovery(then time.Time, finished bool) {
 	for i, r := range w.revisions {
 		// A revision whose job was paused may be from before that time, or from after the recovery. If it has not been hidden, it is owed.
 		if r.at.After(then) && (!finished || !r.overlapped || w.isHidden(r.id)) {
-			if finished && r.id != "" && !r.released && (w.unfinished.IsZero() || !r.at.After(w.unfinished)) {
+			if finished && r.id != "" && !r.released {
 				w.undoable = append(w.undoable, r)
 			}
 			w.revisions[i].released, w.revisions[i].setAside = true, r.setAside || finished
@@ -394,7 +389,7 @@ func (w *world) noteRecovery(then time.Time, finished bool) {
 		w.undoable = nil
 	}
 	if finished {
-		w.intrusion, w.intruded, w.unfinished = time.Time{}, false, time.Time{}
+		w.intrusion, w.intruded = time.Time{}, false
 	}
 	if finished && w.mirrorSpoiled { // The threat model asks for a new copy.
 		w.mirror, w.copied, w.mirrorSpoiled = faults.NewBucket(), nil, false

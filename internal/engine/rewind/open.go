@@ -88,7 +88,7 @@ func open(ctx context.Context, past *history.Past, opt session.Options) (*sessio
 	if past.Misdated != "" && !opt.AcceptRollback {
 		return nil, report.New(opt.Report).With(hint.Errorf(errors.ErrUnsupported, "the store's dates do not tell in which order the versions of %s came", past.Misdated), report.AcceptDates)
 	}
-	past.ShowRepairs()
+	past.ShowStandIns()
 	opt.CacheDir, opt.StateDir = "", ""
 	if ask := opt.AskPassphrase; ask != nil {
 		var answer string
@@ -116,7 +116,7 @@ func open(ctx context.Context, past *history.Past, opt session.Options) (*sessio
 }
 
 // Narrow comes before a job that judges all of a vault. If v shows an earlier time, it leaves out the later
-// markers and records that do not count, and the later contents but for those in which a prune or a repair has put something of that time.
+// markers and records that do not count, and the later or hidden contents but for those that a revision of that time needs.
 func Narrow(ctx context.Context, v *session.Vault) error {
 	past, ok := backend.As[*history.Past](v.Store)
 	if !ok {
@@ -141,19 +141,15 @@ func Narrow(ctx context.Context, v *session.Vault) error {
 		doubted = append(doubted, object.Parse(name))
 	}
 	past.LeaveOutLater(doubted)
-	going, condemned := past.LaterPacks(), ledger.CondemnedBy(prunes)
-	if len(w.State.Names(object.Replacement)) > 0 {
-		for o, err := range past.List(ctx, "") {
-			if err != nil {
-				return err
-			} else if object.KindOf(o.Name) == object.File {
-				going[o.Name] = true
-			}
-		}
+	going, err := past.StandIns(ctx)
+	if err != nil {
+		return err
 	}
 	if len(going) == 0 {
+		past.Narrow(going)
 		return nil
 	}
+	condemned := ledger.CondemnedBy(prunes)
 	for name := range past.Own {
 		if condemned.Has(name) {
 			going[name] = true

@@ -36,7 +36,7 @@ type plan struct {
 	bucket         *history.Bucket
 	steps          [stages][]step
 	laterRevisions []object.RevisionName
-	// covered has, for each name that is copied back, the id of the version or marker that was on top.
+	// covered has, for each name that is copied back or healed, the id of the version or marker that was on top.
 	covered map[string]string
 }
 
@@ -143,9 +143,9 @@ func (p *plan) checkDone(ctx context.Context, past *history.Past, at time.Time) 
 		if wanted == nil && current != nil && object.KindOf(name) == object.Revision {
 			return interfered("stored", name)
 		}
-		// A copy need not have the digest of its original, but then it is the only version since the plan.
+		// What the recovery has stored need not have the digest of the past's version, but then it is the only one on top of what it covered.
 		covered, copied := p.covered[name]
-		if wanted == nil || history.Same(current, wanted) || copied && current != nil && current.Size == wanted.Size && len(h) > 1 && h[1].ID == covered {
+		if wanted == nil || history.Same(current, wanted) || copied && current != nil && len(h) > 1 && h[1].ID == covered {
 			continue
 		}
 		return interfered("hid or replaced", name)

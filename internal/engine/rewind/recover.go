@@ -84,14 +84,18 @@ func Recover(ctx context.Context, b backend.Backend, at time.Time, opt session.O
 	if dryRun {
 		return then, p.Result, checkWhole(ctx, then, report.Verify)
 	}
+	var damage error
 	if err = p.carryOut(ctx, now); err == nil {
+		damage, err = p.heal(ctx, past, now)
+	}
+	if err == nil {
 		err = settle(ctx, past, now, p)
 	}
 	if err != nil {
 		advice := cmp.Or(hint.Of(err), "nothing is lost: run the same command again")
 		return nil, Result{}, hint.With(fmt.Errorf("the recovery is unfinished: %w", err), "%s", advice)
 	}
-	return now, p.Result, checkWhole(ctx, now, report.UndoRecovery, history.Stamp(p.Undo))
+	return now, p.Result, cmp.Or(checkWhole(ctx, now, report.UndoRecovery, history.Stamp(p.Undo)), damage)
 }
 
 // withLaterKeys keeps the latest key file that is a true successor of that time's, even one that has been overwritten. To go back would let

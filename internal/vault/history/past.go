@@ -41,9 +41,9 @@ type Past struct {
 	// laterKeys, if set, is the key file that is shown, and laterRecord its record.
 	laterKeys   *bucket.Version
 	laterRecord string
-	// repairs is set if later records of repairs are shown, and with them later chapter objects.
-	repairs bool
-	// needed, if set, has the only later packs and chapter objects that are shown.
+	// standIns is set by ShowStandIns, and laterParity by WithLaterParity.
+	standIns, laterParity bool
+	// needed, if set, has the only stand-ins that are shown.
 	needed map[string]bool
 	// falseMarkers has later markers that are not shown.
 	falseMarkers map[string]bool
@@ -108,12 +108,9 @@ func (p *Past) ShowKeys(ctx context.Context, v *bucket.Version) error {
 	return nil
 }
 
-// ShowRepairs adds what later repairs have stored. Without it, a file that has rotted and been put right would be damaged again.
-func (p *Past) ShowRepairs() {
-	for name, h := range p.Own {
-		p.repairs = p.repairs || object.KindOf(name) == object.Replacement && len(h.Until(p.At)) == 0
-	}
-}
+// ShowStandIns adds the later records of repairs, and all contents and index that were stored later or were hidden at the time.
+// A repair may have put something back, and a backup may have built on what a recovery was hiding. It is for a reader with keys, who authenticates them.
+func (p *Past) ShowStandIns() { p.standIns = true }
 
 // HadRollAfter reports whether keys had been retired by that time with a later key file than the one with the given serial.
 // A further change may have deleted that file, and a lock may have kept an older one, which cannot open all that was there.
@@ -129,19 +126,39 @@ func (p *Past) HadRollAfter(serial uint64) bool {
 // LaterKeys is the key file that ShowKeys was given, or nil.
 func (p *Past) LaterKeys() *bucket.Version { return p.laterKeys }
 
-// LaterPacks returns the packs that are shown although they were stored later.
-func (p *Past) LaterPacks() map[string]bool {
-	later := map[string]bool{}
-	for name, h := range p.Own {
-		if object.KindOf(name).IsPack() && len(h.Until(p.At)) == 0 && p.Shown(h) != nil {
-			later[name] = true
+// StandIns returns the packs and chapter objects that are shown although they were stored later, or were hidden at the time.
+func (p *Past) StandIns(ctx context.Context) (map[string]bool, error) {
+	names := map[string]bool{}
+	note := func(h History) {
+		if name := object.Parse(h[0].Name); name.Kind.IsData() && !name.IsSpare && h.Until(p.At).Current() == nil && p.Shown(h) != nil {
+			names[name.Text] = true
 		}
 	}
-	return later
+	for _, h := range p.Own {
+		note(h)
+	}
+	for h, err := range p.Bucket.Histories(ctx, "") {
+		if err != nil {
+			return nil, err
+		}
+		if !isOwn(h[0].Name) {
+			note(h)
+		}
+	}
+	return names, nil
 }
 
-// Narrow leaves out the later packs and chapter objects that are not among needed.
-func (p *Past) Narrow(needed map[string]bool) { p.needed = needed }
+// Narrow leaves out the stand-ins that are not among needed.
+func (p *Past) Narrow(needed map[string]bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.needed, p.chapters, p.listed = needed, map[string]*bucket.Version{}, false
+}
+
+// WithLaterParity returns the same time with every stand-in, and with all the parity that the bucket has a version of. Some of that may be false.
+func (p *Past) WithLaterParity() *Past {
+	return &Past{readOnly: p.readOnly, Bucket: p.Bucket, At: p.At, Own: p.Own, standIns: true, laterParity: true, chapters: map[string]*bucket.Version{}}
+}
 
 // LeaveOutLater leaves out some markers, unless they were there at the time.
 func (p *Past) LeaveOutLater(markers []object.Name) {
@@ -189,12 +206,12 @@ func (p *Past) Shown(h History) *bucket.Version {
 		if name.Text != p.laterRecord {
 			return nil
 		}
-	case len(then) > 0:
+	case then.Current() != nil, len(then) > 0 && (!kind.IsData() || !p.standIns):
 		return then.Current()
 	case p.falseMarkers[name.Text], name.IsSpare && p.Shown(p.Own[name.Text]) == nil:
 		return nil
-	case (kind.IsPack() || kind == object.File && p.repairs) && (p.needed == nil || p.needed[name.Text]):
-	case kind == object.Table, kind == object.Condemnation, kind == object.Wait, kind == object.Replacement && p.repairs:
+	case (kind.IsPack() || kind == object.File && p.standIns) && (p.needed == nil || p.needed[name.Text]), kind.IsParity() && p.laterParity:
+	case kind == object.Table, kind == object.Condemnation, kind == object.Wait, kind == object.Replacement && p.standIns:
 	case kind == object.Forgetting && p.Own[name.Revision.Name()].Until(p.At).First() == nil:
 	case kind == object.Pin && (name.Word == ledger.ByHand || p.laterIDs[name.Revision.ID]):
 	case (kind == object.Revision || kind == object.Confirmation || kind == object.Forgetting) && p.later[name.Revision]:
