@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/quire-backup/quire/internal/dev/check"
@@ -177,7 +176,7 @@ func overlapping(p play) {
 		leadUp()
 	}
 	pause := &faults.Pause{Changes: p.number("changes", oneOf(p, "most", 2, 4, 6, 14)), Reads: p.number("reads", oneOf(p, "most", 1, 30, 1000))}
-	asleep, began := false, p.bucket.Now()
+	began := p.bucket.Now()
 	p.during(pause, func() {
 		p.Logf("    paused: %s", drawn[0].name)
 		drawn[0].act(p)
@@ -188,7 +187,7 @@ func overlapping(p play) {
 			then = then.Add(-back)
 			p.intrusion = then
 		}
-		if asleep = p.number("asleep", 4) == 0; asleep { // The paused job's lease is dead.
+		if p.number("asleep", 4) == 0 { // The paused job's lease is dead.
 			p.bucket.Pass(31 * time.Minute)
 		}
 		for _, job := range drawn[1:] {
@@ -198,10 +197,6 @@ func overlapping(p play) {
 	})
 	if !then.IsZero() && !p.attacked() && drawn[0].name != recovery.name {
 		p.afterSleeper(then)
-	}
-	// The job may have finished a parity group that a prune has deleted. As the manual says, only another prune clears that away.
-	if asleep && p.parity > 0 && slices.ContainsFunc(drawn[1:], func(e event) bool { return strings.Contains(e.name, "prune") || strings.Contains(e.name, "archived") }) {
-		p.usual("prune", p.prune(desktop))
 	}
 }
 

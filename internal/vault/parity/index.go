@@ -95,15 +95,11 @@ const headersInMemory = 4 << 20
 // survey reads every header, from c if it is there, and shows look, which may be nil, one group at a time.
 // The result must be closed, even after an error.
 func survey(ctx context.Context, b backend.Backend, c *cache.Cache, tempDir func() string, look func(*summary, *group)) (_ *groupIndex, err error) {
-	a, headers := &groupIndex{faults: map[string]error{}, headers: spill.NewShelf(tempDir), tempDir: tempDir}, map[string]bool{}
+	a := &groupIndex{faults: map[string]error{}, headers: spill.NewShelf(tempDir), tempDir: tempDir}
 	if a.objects, err = list(ctx, b, object.SpareOf(object.ParityPrefix), object.ParityPrefix); err != nil {
 		return a, err
 	}
-	for name := range a.objects {
-		if name = object.Original(name); object.HeaderOf(name) == name {
-			headers[name] = true
-		}
-	}
+	headers := groupsIn(a.objects)
 	var adding sync.Mutex
 	room := inflight.NewBudget(headersInMemory)
 	err = inflight.Each(ctx, inflight.NewLimiter(), slices.Collect(maps.Keys(headers)), func(ctx context.Context, _ int, name string) error {
@@ -134,6 +130,18 @@ func survey(ctx context.Context, b backend.Backend, c *cache.Cache, tempDir func
 		}
 	}
 	return a, err
+}
+
+// groupsIn returns the groups of which a listing has a header, or its spare, and some rows. A header alone can heal nothing.
+// It is left by a job that has slept while a prune deleted the rest.
+func groupsIn(listing map[string]backend.Object) map[string]bool {
+	groups := map[string]bool{}
+	for name := range listing {
+		if header := object.HeaderOf(name); header != name && (listing[header].Name != "" || listing[object.SpareOf(header)].Name != "") {
+			groups[header] = true
+		}
+	}
+	return groups
 }
 
 // readHeader returns no group and no fault for one that has been dropped since the listing.

@@ -247,12 +247,13 @@ func (u *upkeep) tidy(ctx context.Context) error {
 		return nil
 	}
 	// Rows come before their header, and the job that wrote some may have ended since they were listed.
-	now, err := list(ctx, u.Store, object.ParityPrefix)
+	now, err := list(ctx, u.Store, object.SpareOf(object.ParityPrefix), object.ParityPrefix)
 	if err != nil {
 		return err
 	}
+	groups := groupsIn(now)
 	return u.remove(ctx, slices.DeleteFunc(strays, func(name string) bool {
-		header := object.HeaderOf(name)
-		return u.faults[header] == nil && now[header].Name != ""
+		header := object.HeaderOf(object.Original(name))
+		return u.faults[header] == nil && groups[header]
 	}))
 }
