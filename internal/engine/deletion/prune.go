@@ -158,6 +158,10 @@ func LiveLeases(ctx context.Context, w *session.View, s *ledger.State, breakDead
 // committed. It reports false if something happened that this round cannot account for.
 func (p *pruning) look(ctx context.Context) (alone bool, err error) {
 	w := p.view
+	// Parity that is turned on from now on leaves out what is condemned.
+	if err := w.CheckGivenParity(ctx); err != nil {
+		return false, err
+	}
 	first, err := w.Ledger.Read(ctx)
 	if err != nil {
 		return false, err

@@ -111,6 +111,18 @@ func (p Parts) CheckRekeyed(ctx context.Context) error {
 	return err
 }
 
+// CheckGivenParity fails if parity has been turned on since the vault was opened. The job would know nothing of its groups.
+func (p Parts) CheckGivenParity(ctx context.Context) error {
+	if p.Store.HasParity() {
+		return nil
+	}
+	keys, err := keystore.TakeSurvey(ctx, p.KeyStore())
+	if now := keys.Spare; now != nil && now.File.Serial > p.Keys.File.Serial && parity.Percent(now.File.Requires) > 0 {
+		return hint.With(fmt.Errorf("%s was given parity after it was opened", p.Report.Name()), "run this again")
+	}
+	return err
+}
+
 // authors lists who may sign in a vault.
 func authors(file *crypt.KeyFile) (all []uint32) {
 	if !file.Signed() {
