@@ -111,11 +111,21 @@ func newState(listing []backend.Object, counts func(object.Name) (bool, error)) 
 	})
 	for _, row := range s.Rows {
 		s.byID[row.ID] = append(s.byID[row.ID], row)
+		row.Forgotten = row.Forgotten && !s.lostUnderPin(row)
 	}
 	for _, names := range s.names {
 		slices.Sort(names)
 	}
 	return s, nil
+}
+
+// lostUnderPin reports whether a revision is missing although a pin by hand has overruled its forget marker. A forget that
+// goes through deletes the confirmation too. Only a rewrite removes what is so pinned, and it has the same sequence number.
+func (s *State) lostUnderPin(row *Row) bool {
+	if row.Stored || !row.Confirmed || !slices.ContainsFunc(s.unended(row.ID), func(p Pin) bool { return p.Why == ByHand }) {
+		return false
+	}
+	return !slices.ContainsFunc(s.AllOf(row.Folder), func(other *Row) bool { return other != row && other.Sequence == row.Sequence })
 }
 
 // Names returns, sorted, the objects of a kind. The caller must not change them.

@@ -1,0 +1,30 @@
+package forget_test
+
+import (
+	"testing"
+
+	"github.com/quire-backup/quire/internal/dev/check"
+	"github.com/quire-backup/quire/internal/dev/enginetest"
+	"github.com/quire-backup/quire/internal/engine/forget"
+	"github.com/quire-backup/quire/internal/engine/prune"
+	"github.com/quire-backup/quire/internal/engine/report"
+	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/vault/object"
+)
+
+func TestTheLossOfARevisionThatAPinHasSavedStopsAPrune(t *testing.T) {
+	enginetest.InBothLayouts(t, 0, func(v *enginetest.Vault) {
+		pinned := v.BackUp(1)
+		last := v.BackUp(2)
+		other := check.Must(session.Open(v.Ctx, v.Bucket.Connect(nil), v.Options))
+		v.Reopen(enginetest.Before("put", object.Forgetting, func() { check.Must(forget.SetPin(v.Ctx, other, pinned, true)) }))
+		check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Keep: forget.Retention{Last: 1}}))
+		v.Lose(enginetest.RowIn(v.Look(), pinned).Name())
+		v.WantUnchanged(func() {
+			v.WantError(enginetest.ErrorOf(prune.Run(v.Ctx, v.Vault, prune.Options{})), report.ErrDamaged)
+		})
+		check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Revisions: []string{pinned}}))
+		check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
+		v.Want(v.IDs(), []string{last})
+	})
+}
