@@ -344,12 +344,12 @@ class Vault:
                 break
         else:
             raise ValueError(f"{root} cannot be unlocked")
-        self.replaced: dict[bytes, tuple[bytes, int, bytes]] = {}
+        self.replaced: dict[bytes, list[tuple[bytes, int, bytes]]] = {}
         for name in self.names(".quire/log/replace-*"):
             with self.attempt(name):
                 for item in self.record(name)["objects"]:
                     new = bytes.fromhex(item["new"]), item["size"], unbase64(item["path"])
-                    self.replaced[bytes.fromhex(item["old"])] = new
+                    self.replaced.setdefault(bytes.fromhex(item["old"]), []).append(new)
 
     @contextlib.contextmanager
     def attempt(self, subject: str | bytes) -> Iterator[None]:
@@ -447,12 +447,12 @@ class Vault:
 
     def contents(self, path: bytes, entry: Fields) -> Iterator[bytes]:
         if "object" in entry:
-            salt, _, stored_path = entry["object"]
-            for _ in range(len(self.replaced)):
-                if salt not in self.replaced:
-                    break
-                salt, _, stored_path = self.replaced[salt]
-            with open(self.root / self.keys.object_name(stored_path or path, salt), "rb") as source:
+            holders = [entry["object"]]
+            for holder in holders:  # A replacement can be replaced in turn.
+                holders.extend(new for new in self.replaced.get(holder[0], []) if new not in holders)
+            places = [(salt, self.root / self.keys.object_name(stored or path, salt)) for salt, _, stored in reversed(holders)]
+            salt, place = next((found for found in places if found[1].exists()), places[0])
+            with open(place, "rb") as source:
                 chapters = Chapters(self.keys, source)
                 need(chapters.salt == salt, "another object has taken its place")
                 yield from chapters.read(0, chapters.label["size"])

@@ -188,3 +188,17 @@ func TestWhatAWriteOnlyKeyStored(t *testing.T) {
 		}
 	}
 }
+
+func TestAnotherHolderServesIfARepairsObjectIsMissing(t *testing.T) {
+	v := scratchvault.New(t, sync.Files, 4)
+	v.WriteNoise("photos/kept", 400<<10)
+	v.Save("photos")
+	original := v.Largest("vault")
+	sound := check.Must(os.ReadFile(original))
+	v.Rot("vault")
+	check.Must(v.Repair(v.Context, sync.RepairOptions{}))
+	check.OK(os.Remove(original))
+	check.OK(os.Remove(v.Largest("vault")))
+	check.OK(os.WriteFile(original, sound, 0o600))
+	recovers(t, v, passphrase, "photos")
+}
