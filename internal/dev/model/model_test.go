@@ -211,6 +211,7 @@ var mishaps = []event{
 	}},
 	{"an object rots", rot},
 	{"an object rots", rot},
+	{"contents rot before a recovery", rotBeforeRecovery},
 	{"the intruder backs up", func(p play) { p.attack().backUp(oneOf(p, "folder", "home", "srv", "junk"), p.state()) }},
 	{"the intruder hides an object", func(p play) {
 		in := p.attack()
@@ -299,7 +300,31 @@ func rot(p play) {
 	objects := p.bucket.Objects()
 	// The time of a recovery is the bucket's own date on a version, which no parity holds.
 	maps.DeleteFunc(objects, func(name string, _ []byte) bool { return strings.HasPrefix(name, logPrefix+"recovered-") })
-	name := p.name(objects, "")
+	p.damage(p.name(objects, ""))
+}
+
+// rotBeforeRecovery damages contents whose parity may have been replaced since the time to which the owner then goes back.
+func rotBeforeRecovery(p play) {
+	if p.parity == 0 {
+		return
+	}
+	p.mend()
+	p.markTime()
+	for _, job := range append(p.some("job", upkeep[:2], p.number("jobs", 3)), upkeep[2]) {
+		p.Logf("    first: %s", job.name)
+		job.act(p)
+	}
+	objects := p.bucket.Objects()
+	maps.DeleteFunc(objects, func(name string, _ []byte) bool { return !object.KindOf(name).IsContents() })
+	if p.damage(p.name(objects, "")); p.number("repaired", 2) == 1 {
+		p.must("repair", p.repair(desktop))
+	}
+	p.mend()
+	p.undoable = nil // A recovery heals only the state that it makes current.
+}
+
+func (p play) damage(name string) {
+	objects := p.bucket.Objects()
 	p.Logf("    it is %s", name)
 	p.undoable = nil                                // A repair puts right only the current state.
 	if strings.HasPrefix(name, ".quire/reports/") { // No parity covers one.
