@@ -9,6 +9,7 @@ import (
 	"github.com/quire-backup/quire/internal/dev/check"
 	"github.com/quire-backup/quire/internal/dev/enginetest"
 	"github.com/quire-backup/quire/internal/dev/faults"
+	"github.com/quire-backup/quire/internal/engine/forget"
 	"github.com/quire-backup/quire/internal/engine/prune"
 	"github.com/quire-backup/quire/internal/engine/repair"
 	"github.com/quire-backup/quire/internal/engine/verify"
@@ -47,4 +48,19 @@ func TestABackupThatSleepsThroughAPruneLeavesNoDamagedParity(t *testing.T) {
 			})
 		})
 	}
+}
+
+// The rows of a large group are several objects, so the backup may have slept between two of them.
+func TestRowsThatAreLackingFromAGroupOfDeletedContentsAreNoDamage(t *testing.T) {
+	enginetest.InBothLayouts(t, 10, func(v *enginetest.Vault) {
+		first := v.BackUp(1)
+		stored, rows, headers := v.Bucket.Objects(), v.Names(object.ParityRows)[0], v.Names(object.ParityHeader)
+		v.BackUp(2)
+		check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Revisions: []string{first}}))
+		check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
+		check.Put(v.Bucket.Connect(nil), rows, stored[rows][:1])
+		check.Put(v.Bucket.Connect(nil), headers[0], stored[headers[0]])
+		v.Want(enginetest.ErrorOf(verify.Run(v.Ctx, v.Vault, verify.Options{Data: 1})), nil)
+		v.Want(enginetest.ErrorOf(repair.Run(v.Ctx, v.Vault, repair.Options{})), nil)
+	})
 }

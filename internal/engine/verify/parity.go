@@ -45,7 +45,7 @@ func (c *Check) checkParity(ctx context.Context) (err error) {
 		return err
 	}
 	defer headers.Close()
-	if c.Rotten, err = headers.Check(ctx, c.examines); err != nil {
+	if c.Rotten, err = headers.Check(ctx, c.examines, c.used.Has); err != nil {
 		return err
 	}
 	rolls, err := c.View.Ledger.DamagedRolls(ctx, c.View.AsHealed(nil).NewLedger())

@@ -32,7 +32,8 @@ func (k *Keeper) Inspect(ctx context.Context) (*Inspection, error) {
 func (i *Inspection) Close() { i.coverage.close() }
 
 // Check returns the parity and the spares that are missing or damaged. It reads those that examine picks.
-func (i *Inspection) Check(ctx context.Context, examine func(name string) bool) (map[string]error, error) {
+// It passes over an incomplete group of which no member is used: a job that sleeps through a prune can leave one.
+func (i *Inspection) Check(ctx context.Context, examine, used func(name string) bool) (map[string]error, error) {
 	k, a := i.keeper, i.coverage.groupIndex
 	s, err := listSpared(ctx, k.Store)
 	if err != nil {
@@ -48,6 +49,15 @@ func (i *Inspection) Check(ctx context.Context, examine func(name string) bool) 
 		})
 	}
 	for _, g := range a.groups {
+		if len(a.missingRows(g)) > 0 {
+			whole, err := a.load(g)
+			if err != nil {
+				return nil, err
+			}
+			if !slices.ContainsFunc(whole.contents(), func(m member) bool { return used(m.name) }) {
+				continue
+			}
+		}
 		if spare := object.SpareOf(g.name); a.objects[spare].Name != "" && examine(spare) {
 			readSpare(spare)
 		}
