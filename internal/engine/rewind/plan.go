@@ -52,14 +52,15 @@ func makePlan(ctx context.Context, past *history.Past) (*plan, error) {
 		name, current, wanted := h[0].Name, h.Current(), past.Shown(h)
 		kind := object.KindOf(name)
 		inLog, isRevision := kind.InLog(), kind == object.Revision
-		if isRevision && len(h.Until(past.At)) == 0 && wanted == nil {
-			p.laterRevisions = append(p.laterRevisions, object.Parse(name).Revision)
+		// A machine may have seen a revision in its spare alone.
+		original := object.Parse(name)
+		if original.Kind == object.Revision && len(past.Own[original.Text].Until(past.At)) == 0 && wanted == nil {
+			p.laterRevisions = append(p.laterRevisions, original.Revision)
 		}
 		// A copy of a lease would be a new one, and the record of an earlier recovery stays true.
 		if (kind == object.Lease || kind == object.Clock) && !history.Same(current, wanted) {
 			wanted = nil
 		}
-		original := object.Parse(name)
 		stays := original.Kind == object.Reserve || (original.Kind == object.RecoveryDate || original.Kind == object.Recovery) && past.Own[original.Text].First() != nil
 		if stays && wanted == nil {
 			wanted = h.First()

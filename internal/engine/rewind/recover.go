@@ -102,7 +102,11 @@ func Recover(ctx context.Context, b backend.Backend, at time.Time, opt session.O
 // in a passphrase that has been removed since, and drop the keys of a rekey.
 func withLaterKeys(ctx context.Context, past *history.Past, then *session.Vault) (*session.Vault, error) {
 	keys, before := past.Own[object.KeyFileName], past.LaterKeys()
-	later, err := past.Bucket.Successors(ctx, keys, then.Keys.File)
+	earlier := *then.Keys.File
+	if then.Keys.Fault != nil && earlier.Serial > 0 { // A change was under way, and only its record was there. Its key file came later.
+		earlier.Serial--
+	}
+	later, err := past.Bucket.Successors(ctx, keys, &earlier)
 	if err != nil {
 		return nil, err
 	}
@@ -111,7 +115,7 @@ func withLaterKeys(ctx context.Context, past *history.Past, then *session.Vault)
 			return nil, err
 		}
 		switch v, err := session.Open(ctx, past, then.Opt); {
-		case err == nil && v.Keys.Fault == nil && trust.Succeeds(v.Keys.File, then.Keys.File) && v.Keys.Ring.Covers(then.Keys.Ring):
+		case err == nil && v.Keys.Fault == nil && trust.Succeeds(v.Keys.File, &earlier) && v.Keys.Ring.Covers(then.Keys.Ring):
 			return v, nil
 		case errors.As(err, new(store.UnreachableError)), ctx.Err() != nil:
 			return nil, cmp.Or(err, ctx.Err())

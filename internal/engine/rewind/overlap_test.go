@@ -1,0 +1,57 @@
+package rewind_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/dev/check"
+	"github.com/quire-backup/quire/internal/dev/enginetest"
+	"github.com/quire-backup/quire/internal/dev/faults"
+	"github.com/quire-backup/quire/internal/engine/keychange"
+	"github.com/quire-backup/quire/internal/engine/prune"
+	"github.com/quire-backup/quire/internal/engine/rewind"
+	"github.com/quire-backup/quire/internal/vault/keystore"
+	"github.com/quire-backup/quire/internal/vault/object"
+)
+
+func TestARecoveryToTheMiddleOfARekeyKeepsItsKeyFile(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 0)
+	check.OK(keychange.Add(v.Ctx, v.Vault, "server", "the server's", true))
+	id := v.BackUp(1)
+	v.Options.StateDir = ""
+	v.Reopen(func(op faults.Op, do func() error) error {
+		if op.Kind != "put" || op.Name != object.KeyFileName {
+			return do()
+		}
+		middle := v.Bucket.Now()
+		v.Bucket.Pass(time.Second)
+		check.OK(do())
+		_, _, err := rewind.Recover(v.Ctx, v.Bucket.Connect(nil), middle, v.Options, false)
+		return err
+	})
+	check.Must(keychange.Rekey(v.Ctx, v.Vault, ""))
+	v.Reopen(nil)
+	check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
+	v.WantFiles(id, 1)
+}
+
+func TestAMachineThatHasSeenOnlyTheSpareOfJunkFindsNoRollback(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 10)
+	id := v.BackUp(1)
+	junk := enginetest.RowIn(v.Look(), id).RevisionName
+	intrusion := v.Bucket.Now()
+	v.Bucket.Pass(time.Second)
+	junk.Folder, junk.ID = junk.Origin, "0123456789abcdef"
+	check.OK(v.Bucket.Connect(nil).Put(v.Ctx, object.SpareOf(junk.Name()), nil, backend.PutOptions{}))
+	w := v.Look()
+	check.OK(w.Ledger.Confirm(v.Ctx, enginetest.RowIn(w, junk.ID)))
+	v.BackUp(2)
+
+	elsewhere := v.Options
+	elsewhere.StateDir = ""
+	_, _, err := rewind.Recover(v.Ctx, v.Bucket.Connect(nil), intrusion, elsewhere, false)
+	check.OK(err)
+	v.Reopen(nil)
+	check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
+}
