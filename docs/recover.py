@@ -445,13 +445,18 @@ class Vault:
                     leaf = Page(child, b"L")
                     yield from [leaf.entry(self.keys) for _ in range(leaf.number())]
 
+    def holds(self, place: Path, entry: Fields) -> bool:
+        with contextlib.suppress(FileNotFoundError, ValueError), open(place, "rb") as source:
+            return bool(Chapters(self.keys, source).label["sha256"] == entry["sha256"].hex())
+        return False
+
     def contents(self, path: bytes, entry: Fields) -> Iterator[bytes]:
         if "object" in entry:
             holders = [entry["object"]]
             for holder in holders:  # A replacement can be replaced in turn.
                 holders.extend(new for new in self.replaced.get(holder[0], []) if new not in holders)
             places = [(salt, self.root / self.keys.object_name(stored or path, salt)) for salt, _, stored in reversed(holders)]
-            salt, place = next((found for found in places if found[1].exists()), places[0])
+            salt, place = next((found for found in places if len(places) > 1 and self.holds(found[1], entry)), places[0])
             with open(place, "rb") as source:
                 chapters = Chapters(self.keys, source)
                 need(chapters.salt == salt, "another object has taken its place")

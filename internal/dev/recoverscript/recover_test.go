@@ -189,16 +189,22 @@ func TestWhatAWriteOnlyKeyStored(t *testing.T) {
 	}
 }
 
-func TestAnotherHolderServesIfARepairsObjectIsMissing(t *testing.T) {
+func TestAnotherHolderServesIfARepairsObjectIsMissingOrHoldsAnotherFile(t *testing.T) {
 	v := scratchvault.New(t, sync.Files, 4)
 	v.WriteNoise("photos/kept", 400<<10)
+	v.WriteNoise("other/file", 300<<10)
+	v.Save("other")
+	another := check.Must(os.ReadFile(v.Largest("vault")))
 	v.Save("photos")
 	original := v.Largest("vault")
 	sound := check.Must(os.ReadFile(original))
 	v.Rot("vault")
 	check.Must(v.Repair(v.Context, sync.RepairOptions{}))
 	check.OK(os.Remove(original))
-	check.OK(os.Remove(v.Largest("vault")))
+	replacement := v.Largest("vault")
+	check.OK(os.Remove(replacement))
 	check.OK(os.WriteFile(original, sound, 0o600))
-	recovers(t, v, passphrase, "photos")
+	recovers(t, v, passphrase, "other", "photos")
+	check.OK(os.WriteFile(replacement, another, 0o600))
+	recovers(t, v, passphrase, "other", "photos")
 }
