@@ -283,7 +283,7 @@ func (w *world) wantLastResort() {
 			return
 		}
 	}
-	if latest.id == "" || !latest.setAside {
+	if latest.id == "" || !latest.setAside || w.strayRewrite {
 		return
 	}
 	w.bucket.Pass(grace + day)

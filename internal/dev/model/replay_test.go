@@ -68,6 +68,7 @@ func (w *world) rewrite(machine, name string) error {
 }
 
 func (w *world) noteRewrites(name string, replacements map[string]string, err error) {
+	w.strayRewrite = w.strayRewrite || err != nil
 	forgotten := map[string]bool{}
 	for text := range w.bucket.Objects() {
 		if marker := object.Parse(text); marker.Kind == object.Forgetting && w.loot[text] == nil && !strings.Contains(text, "spare") {

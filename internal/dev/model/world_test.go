@@ -128,6 +128,8 @@ type world struct {
 	intruded  bool
 	// rotten is set from a loss until the repair, and mirrorSpoiled once a copy has been made during an intrusion.
 	rotten, mirrorSpoiled bool
+	// strayRewrite is set once a rewrite has failed, and may have left a revision of which the model does not know.
+	strayRewrite bool
 	// loot has every object that the intruder has seen.
 	loot map[string][]byte
 	// reported has the last report of each machine that only an intruder or rot may take away.
