@@ -20,15 +20,19 @@ func TestARecoveryToTheMiddleOfARekeyKeepsItsKeyFile(t *testing.T) {
 	check.OK(keychange.Add(v.Ctx, v.Vault, "server", "the server's", true))
 	id := v.BackUp(1)
 	v.Options.StateDir = ""
+	var middle time.Time
 	v.Reopen(func(op faults.Op, do func() error) error {
-		if op.Kind != "put" || op.Name != object.KeyFileName {
-			return do()
+		switch {
+		case op.Name != object.KeyFileName:
+		case op.Kind == "put":
+			middle = v.Bucket.Now()
+			v.Bucket.Pass(time.Second)
+		case op.Kind == "versions" && !middle.IsZero(): // The rekey is about to delete the old key file.
+			_, _, err := rewind.Recover(v.Ctx, v.Bucket.Connect(nil), middle, v.Options, false)
+			middle = time.Time{}
+			check.OK(err)
 		}
-		middle := v.Bucket.Now()
-		v.Bucket.Pass(time.Second)
-		check.OK(do())
-		_, _, err := rewind.Recover(v.Ctx, v.Bucket.Connect(nil), middle, v.Options, false)
-		return err
+		return do()
 	})
 	check.Must(keychange.Rekey(v.Ctx, v.Vault, ""))
 	v.Reopen(nil)
