@@ -15,6 +15,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/engine/usage"
 	"github.com/quire-backup/quire/internal/engine/verify"
 	"github.com/quire-backup/quire/internal/transfer/bucket"
 	"github.com/quire-backup/quire/internal/vault/history"
@@ -37,6 +38,9 @@ func (p *plan) heal(ctx context.Context, past *history.Past, v *session.Vault) (
 		return nil, err
 	}
 	healed := overlay{v.Store.Plain(), parity.NewHealer(past.WithLaterParity()), damaged}
+	if err := addLostPacks(ctx, past, v, healed); err != nil {
+		return nil, err
+	}
 	parts := v.On(healed)
 	parts.Store.SetParity(parity.Shape{}, false, nil) // What is authenticated must be what is stored.
 	whole, left, err := verify.Whole(ctx, parts, healed.covers)
@@ -56,6 +60,39 @@ func (p *plan) heal(ctx context.Context, past *history.Past, v *session.Vault) (
 	first := slices.Min(slices.Collect(maps.Keys(left)))
 	return v.Report.With(hint.Errorf(report.ErrDamaged, "the state of that time is damaged in %s, the first of them %s: %v",
 		human.Count(len(left), "object"), first, damaged[first]), report.Repair), nil
+}
+
+// addLostPacks adds to healed the packs that are lost with all their versions, and that a revision needs.
+// No revision names a pack into which a prune has moved its pieces, so only the parity knows of that one.
+func addLostPacks(ctx context.Context, past *history.Past, v *session.Vault, healed overlay) error {
+	lost, candidates := map[string]bool{}, overlay{healed.Backend, healed.over, map[string]error{}}
+	for o, err := range healed.over.List(ctx, object.ContentPrefix) {
+		if err != nil {
+			return err
+		}
+		if past.Own[o.Name] == nil {
+			lost[o.Name], candidates.names[o.Name] = true, objectio.ErrMissing
+		}
+	}
+	if len(lost) == 0 {
+		return nil
+	}
+	w, err := session.NewView(ctx, v.On(candidates), true)
+	if err != nil {
+		return err
+	}
+	defer w.Close()
+	uses, err := usage.Of(ctx, w, w.State.Current())
+	if err != nil {
+		return err
+	}
+	needed, err := uses.Needed(ctx, lost, nil)
+	for name := range needed {
+		if lost[name] {
+			healed.names[name] = objectio.ErrMissing
+		}
+	}
+	return err
 }
 
 // findDoubtful returns the contents that are worth reading: those that have lost their parity,

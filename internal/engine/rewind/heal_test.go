@@ -107,3 +107,19 @@ func TestABackupAfterAnUnfinishedRecoveryCanBeRead(t *testing.T) {
 		v.WantFiles(id, 1, 2, 3, 4)
 	})
 }
+
+func TestARecoveryHealsALostPackIntoWhichAPruneHasMovedPieces(t *testing.T) {
+	v := enginetest.New(t, keystore.Packs, 10)
+	v.BackUp(1, 2, 3)
+	kept, at, before := v.BackUp(1), v.Bucket.Now(), v.ContentNames()
+	keepLast(v)
+	check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
+	moved := v.ContentNames()
+	v.Want(len(moved) == 1 && !slices.Contains(before, moved[0]), true)
+	v.Lose(moved...)
+	_, _, err := rewind.Recover(v.Ctx, v.Bucket.Connect(nil), at, v.Options, false)
+	check.OK(err)
+	v.Reopen(nil)
+	v.WantFiles(kept, 1)
+	v.Want(v.ContentNames(), moved)
+}
