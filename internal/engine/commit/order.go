@@ -44,7 +44,7 @@ func nextSequence(l *session.Lease, folder string) uint64 {
 			next = row.Sequence + 1
 		case row.Stored:
 			w.Report.Warn(w.Report.With(fmt.Errorf("revision %s has a false sequence number, and will pass for the latest of %s", row.ID, folder),
-				report.Forget, l.State.Typed(row.RevisionName)))
+				report.Forget, w.Offered(l.State, row.RevisionName)))
 		}
 	}
 	if !l.State.Begun { // Lost revisions may come back from a copy, and must not pass for newer.

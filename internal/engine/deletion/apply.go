@@ -269,16 +269,16 @@ func unaccounted(ctx context.Context, w *session.View, row *ledger.Row, why erro
 	if err = cmp.Or(err, w.CheckRekeyed(ctx)); err != nil {
 		return err
 	}
-	typed := s.Typed(row.RevisionName)
+	typed, offered := s.Typed(row.RevisionName), w.Offered(s, row.RevisionName)
 	switch now := s.Row(row.RevisionName); {
 	case now != nil && now.Gone(), now == nil && !errors.Is(why, ledger.ErrLost):
 		return report.ErrOvertaken // Another prune may have cleared away even the record of that.
 	case errors.Is(why, trust.ErrUnproven):
-		return w.Report.With(fmt.Errorf("%srevision %s may stand in for another: %w", notPruned, typed, why), report.VouchOrForget, typed)
+		return w.Report.With(fmt.Errorf("%srevision %s may stand in for another: %w", notPruned, typed, why), report.VouchOrForget, offered)
 	case errors.Is(why, ledger.ErrLost) && s.DoubtsForgetting(row.ID):
 		return w.Report.With(fmt.Errorf("%sit is not proven who forgot revision %s: %w", notPruned, typed, why), report.VouchForAll)
 	case now != nil && !now.Confirmed:
-		return w.Report.With(fmt.Errorf("%srevision %s is incomplete, and its backup has not ended: %w", notPruned, typed, why), report.WaitOrForget, typed)
+		return w.Report.With(fmt.Errorf("%srevision %s is incomplete, and its backup has not ended: %w", notPruned, typed, why), report.WaitOrForget, offered)
 	}
-	return w.Report.With(fmt.Errorf("%swhat revision %s uses is unknown: %w", notPruned, typed, why), report.RepairOrForget, typed)
+	return w.Report.With(fmt.Errorf("%swhat revision %s uses is unknown: %w", notPruned, typed, why), report.RepairOrForget, offered)
 }

@@ -17,7 +17,7 @@ import (
 // Unproven is what is said of a revision that is not proven, in a vault that is not signed.
 func Unproven(w *session.View, rev *manifest.Revision, outcome string) error {
 	return w.Report.With(fmt.Errorf("revision %s of %s was made with keys from before a rekey, and was not in the vault then%s", rev.ID, rev.Folder, outcome),
-		report.VouchOrForget, w.State.Typed(w.Ledger.NameOf(rev)))
+		report.VouchOrForget, w.Offered(w.State, w.Ledger.NameOf(rev)))
 }
 
 func warnOfUnproven(w *session.View, rev *manifest.Revision, outcome string) {

@@ -158,8 +158,9 @@ func at(ctx context.Context, w *session.View, m Moment, rows []*ledger.Row) (*ma
 
 // unreadable is the error for the last of rows.
 func unreadable(w *session.View, why error, rows []*ledger.Row) error {
-	typed := w.State.Typed(rows[len(rows)-1].RevisionName)
-	err, unproven := fmt.Errorf("revision %s: %w", typed, why), errors.Is(why, trust.ErrUnproven)
+	name := rows[len(rows)-1].RevisionName
+	typed := w.Offered(w.State, name)
+	err, unproven := fmt.Errorf("revision %s: %w", w.State.Typed(name), why), errors.Is(why, trust.ErrUnproven)
 	switch {
 	case len(rows) > 1 && unproven:
 		return w.Report.With(err, report.ReadEarlierOrVouch, rows[len(rows)-2].ID, typed)

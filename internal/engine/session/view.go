@@ -184,6 +184,15 @@ func (w *View) Vanished(ctx context.Context) ([]*ledger.Row, error) {
 	return slices.DeleteFunc(rows, func(r *ledger.Row) bool { return now.InFolder(r.Folder, r.ID) != nil }), nil
 }
 
+// Offered returns what a remedy has a person type to forget a revision of a listing. In a signed vault that is the whole name,
+// because an intruder may have hidden another revision with the same id from that listing, and can put it back.
+func (w *View) Offered(s *ledger.State, name object.RevisionName) string {
+	if w.Keys.File.Signed() {
+		return name.Whole()
+	}
+	return s.Typed(name)
+}
+
 // Condemnations reads those of a listing.
 func (w *View) Condemnations(ctx context.Context, s *ledger.State) ([]*ledger.Condemnation, error) {
 	all, err := w.Ledger.Condemnations(ctx, s)

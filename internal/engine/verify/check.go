@@ -163,7 +163,7 @@ func (c *Check) checkRecords(ctx context.Context) (err error) {
 	for _, l := range c.loaded {
 		switch c.Result.Revisions++; {
 		case errors.Is(l.Damage, trust.ErrUnproven):
-			c.add(locate.Describe(ctx, c.View, l).Folder, c.View.Report.With(l.Damage, report.VouchOrForget, c.View.State.Typed(l.RevisionName)), l.ID)
+			c.add(locate.Describe(ctx, c.View, l).Folder, c.View.Report.With(l.Damage, report.VouchOrForget, c.View.Offered(c.View.State, l.RevisionName)), l.ID)
 		case l.Damage != nil:
 			c.add(locate.Describe(ctx, c.View, l).Folder, l.Damage, l.ID)
 		case l.Revision.Unproven:

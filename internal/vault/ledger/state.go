@@ -183,7 +183,7 @@ func (s *State) find(id string, fits func(*Row) bool) *Row {
 // Typed returns what a person types for a revision: its id, or its whole name if another has that id too.
 func (s *State) Typed(name object.RevisionName) string {
 	if s.find(name.ID, func(r *Row) bool { return r.RevisionName != name && !r.Gone() }) != nil {
-		return strings.TrimPrefix(name.Name(), object.LogPrefix)
+		return name.Whole()
 	}
 	return name.ID
 }

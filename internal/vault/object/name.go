@@ -54,6 +54,9 @@ func (r RevisionName) Name() string {
 	return fmt.Sprintf("%s%s-%s-%010d-%s", RevisionPrefix, r.Folder, r.Origin, r.Sequence, r.ID)
 }
 
+// Whole is the name as a person types it, where the id is not enough.
+func (r RevisionName) Whole() string { return strings.TrimPrefix(r.Name(), LogPrefix) }
+
 // IsRevisionID reports whether text has the form of a revision's whole id.
 func IsRevisionID(text string) bool { return isHex(text, 16) }
 
