@@ -129,6 +129,11 @@ func newChooser(ctx context.Context, w *session.View, contents []string, newestO
 // dropRewritten passes over the packs that a prune has emptied, and that only their locks keep.
 func (c *chooser) dropRewritten(ctx context.Context, uses *usage.Marks) error {
 	all, err := c.view.Condemnations(ctx, c.view.State)
+	// A write-only key can store a table that claims any piece. A prune records its wait only once every piece has a sound copy elsewhere.
+	// A job whose lease it names may have adopted more since.
+	if c.view.Keys.File.Signed() {
+		all = slices.DeleteFunc(all, func(record *ledger.Condemnation) bool { return record.Leases == nil || len(record.Leases) > 0 })
+	}
 	if err != nil || len(all) == 0 {
 		return err
 	}
