@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/engine/usage"
 	"github.com/quire-backup/quire/internal/transfer/bucket"
@@ -25,6 +27,24 @@ type needs struct {
 
 // findNeeds returns those of every kept revision, or with newestOnly what it takes to restore each folder's last.
 func findNeeds(ctx context.Context, w *session.View, newestOnly bool) (*needs, error) {
+	return session.RetryIfOvertaken(func() (*needs, error) { return surveyNeeds(ctx, w, newestOnly) })
+}
+
+// unlisted returns the name of a revision or a pin among versions that s lacks, or "". Someone may have hidden it only while s was listed.
+func unlisted(s *ledger.State, versions []bucket.Version) string {
+	for _, v := range versions {
+		name := object.Parse(v.Name)
+		if name.IsSpare || name.Kind != object.Revision && name.Kind != object.Pin || s.Listed(name) {
+			continue
+		}
+		if row := s.Row(name.Revision); row == nil || !row.Forgotten || s.WasPinned(row.ID) {
+			return v.Name
+		}
+	}
+	return ""
+}
+
+func surveyNeeds(ctx context.Context, w *session.View, newestOnly bool) (*needs, error) {
 	b, err := history.Of(w.Store)
 	if err != nil {
 		return nil, err
@@ -47,6 +67,14 @@ func findNeeds(ctx context.Context, w *session.View, newestOnly bool) (*needs, e
 			return nil, err
 		}
 		defer w.Close()
+	} else if unlisted(w.State, all) != "" {
+		if w, err = session.NewView(ctx, w.Parts, false); err != nil {
+			return nil, err
+		}
+		defer w.Close()
+	}
+	if name := unlisted(w.State, all); name != "" {
+		return nil, hint.Errorf(report.ErrOvertaken, "what needs a lock is unknown, because someone hid or deleted %s while this ran", name)
 	}
 	c, err := newChooser(ctx, w, contents, newestOnly)
 	if err != nil {
@@ -116,6 +144,7 @@ func newChooser(ctx context.Context, w *session.View, contents []string, newestO
 	}
 	c.used, err = uses.Holding(ctx, slices.Values(contents))
 	if err == nil {
+		c.keepDoubtful(uses, contents)
 		err = c.dropRewritten(ctx, uses)
 	}
 	if err == nil && w.Keys.Parity() > 0 && !newestOnly {
@@ -124,6 +153,20 @@ func newChooser(ctx context.Context, w *session.View, contents []string, newestO
 		c.groups, err = k.Covering(ctx, func(name string) bool { return c.used[name] })
 	}
 	return c, err
+}
+
+// keepDoubtful takes every pack for used while a piece seems lost. Its pack may have been hidden only while the tables were read.
+func (c *chooser) keepDoubtful(uses *usage.Marks, contents []string) {
+	whole := map[object.Kind]bool{}
+	for _, name := range contents {
+		kind := object.KindOf(name)
+		if _, known := whole[kind]; !known {
+			whole[kind] = !kind.IsPack() || uses.SpaceOf(name).Whole()
+		}
+		if !whole[kind] {
+			c.used[name] = true
+		}
+	}
 }
 
 // dropRewritten passes over the packs that a prune has emptied, and that only their locks keep.
