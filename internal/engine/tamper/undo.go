@@ -104,13 +104,13 @@ func (c *Clearance) WarnOfUndo(r *report.Reporter, spared int) {
 	const mostNamed = 20
 	switch {
 	case c != nil && len(c.undo.stranded) > 0:
-		var ids []string
+		var ids, names []string // Junk may have the id of a true revision, so the remedy gives whole names.
 		named := c.undo.stranded[:min(len(c.undo.stranded), mostNamed)]
 		for _, row := range named {
-			ids = append(ids, row.ID)
+			ids, names = append(ids, row.ID), append(names, row.Whole())
 		}
 		err := fmt.Errorf("nothing from before the last recovery is freed, because it set aside revisions that are pinned, or may be the last of their folder: %s", strings.Join(ids, ", "))
-		r.WarnOnce("undo", r.With(err, report.RestoreOrForget, history.Stamp(named[len(named)-1].Arrived.Add(time.Millisecond)), strings.Join(ids, " ")))
+		r.WarnOnce("undo", r.With(err, report.RestoreOrForget, history.Stamp(named[len(named)-1].Arrived.Add(time.Millisecond)), strings.Join(names, " ")))
 	case spared > 0:
 		r.WarnOnce("undo", fmt.Errorf("the prune leaves %s until %s, for the sake of the revisions that the last recovery set aside",
 			human.Count(spared, "object"), c.survey.Recovered.Add(Grace).Local().Format(time.DateOnly)))
