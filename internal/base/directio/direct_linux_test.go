@@ -61,10 +61,12 @@ func TestASparseFileIsReadWholeAndItsHolesPastTheCache(t *testing.T) {
 		check.Must(s.Read(got))
 		// The reader has been told that this is a hole.
 		write(2*step+round, 1)
-		for n, buf, err := 0, make([]byte, size), error(nil); !errors.Is(err, io.EOF); got = append(got, buf[:n]...) {
-			if n, err = s.Read(buf); !errors.Is(err, io.EOF) {
-				check.OK(err)
+		for buf := make([]byte, size); ; {
+			n, err := s.Read(buf)
+			if errors.Is(err, io.EOF) {
+				break
 			}
+			got = append(got, buf[:check.Must(n, err)]...)
 		}
 		if !bytes.Equal(got, want) || f.direct < 4*step || uncached(f.File) {
 			t.Errorf("by reads of %d bytes: same %v, %d bytes past the cache", size, bytes.Equal(got, want), f.direct)

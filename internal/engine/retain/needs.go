@@ -156,14 +156,16 @@ func newChooser(ctx context.Context, w *session.View, contents []string, newestO
 }
 
 // keepDoubtful takes every pack for used while a piece seems lost. Its pack may have been hidden only while the tables were read.
+// In a signed vault a damaged pack is enough, since a false table may claim its pieces.
 func (c *chooser) keepDoubtful(uses *usage.Marks, contents []string) {
-	whole := map[object.Kind]bool{}
+	doubtful := map[object.Kind]bool{}
 	for _, name := range contents {
 		kind := object.KindOf(name)
-		if _, known := whole[kind]; !known {
-			whole[kind] = !kind.IsPack() || uses.SpaceOf(name).Whole()
+		if _, known := doubtful[kind]; !known && kind.IsPack() {
+			space := uses.SpaceOf(name)
+			doubtful[kind] = space.LacksAPiece() || c.view.Keys.File.Signed() && !space.Whole()
 		}
-		if !whole[kind] {
+		if doubtful[kind] {
 			c.used[name] = true
 		}
 	}

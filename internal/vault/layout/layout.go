@@ -184,6 +184,8 @@ type Space interface {
 	Needed(ctx context.Context, going map[string]bool, unchanged packfile.Unchanged) (map[string]bool, error)
 	// Whole reports whether no damage that is on record still matters.
 	Whole() bool
+	// LacksAPiece reports whether something in use has no known place, so that any of the objects may hold it.
+	LacksAPiece() bool
 }
 
 // Collector is the Space of a layout's contents.

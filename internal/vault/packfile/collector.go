@@ -120,8 +120,10 @@ func (p *piece) noteUnlisted(packs map[*packInfo]bool) {
 
 // Whole reports whether every piece in use is known to have a sound copy, and no pack is damaged.
 func (c *Collector) Whole() bool {
-	if slices.ContainsFunc(c.packs, func(h *packInfo) bool { return h.present && h.damaged() }) || c.stale && c.judge(func(*piece) {}) != nil {
-		return false
-	}
-	return !c.lacking
+	return !slices.ContainsFunc(c.packs, func(h *packInfo) bool { return h.present && h.damaged() }) && !c.LacksAPiece()
+}
+
+// LacksAPiece reports whether some piece in use is not known to have a sound copy.
+func (c *Collector) LacksAPiece() bool {
+	return c.stale && c.judge(func(*piece) {}) != nil || c.lacking
 }

@@ -88,6 +88,9 @@ func (c *collector) Needed(_ context.Context, going map[string]bool, _ packfile.
 	return needed, nil
 }
 
+// LacksAPiece is false, since an entry names its own object.
+func (c *collector) LacksAPiece() bool { return false }
+
 func (c *collector) Whole() bool {
 	for key := range c.Health.Objects {
 		if c.used.has(key) {
