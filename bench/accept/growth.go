@@ -7,6 +7,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -95,6 +96,29 @@ func (u *user) manyFolders(ctx context.Context) error {
 		return err
 	}
 	return u.ratioAtMost(ctx, "unchanged backup of 1,000 folders, over that of 100", 10, u.saved(u.backupArgs(sources[:100]...)...), u.saved(u.backupArgs(sources...)...))
+}
+
+func (u *user) foldersBesideRestic(ctx context.Context) error {
+	program, err := exec.LookPath("restic")
+	if err != nil {
+		return err
+	}
+	restic := func(args ...string) harness.Command {
+		c := u.command(nil, args...)
+		c.Args[0], c.Env = program, append(c.Env, "RESTIC_REPOSITORY="+u.path("repository"), "RESTIC_PASSWORD=theirs")
+		return c
+	}
+	sources, err := u.startSaved(ctx, 1000, 1)
+	theirs, ours := restic(append([]string{"backup", "--quiet"}, sources...)...), u.saved(u.backupArgs(sources...)...)
+	for _, c := range []harness.Command{restic("init"), theirs, ours} {
+		if err == nil {
+			_, err = u.bench.Run(ctx, c)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return u.ratioAtMost(ctx, "unchanged backup of 1,000 folders, over restic's", 1, theirs, ours)
 }
 
 func (u *user) manyPatterns(ctx context.Context) error {

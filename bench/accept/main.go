@@ -50,6 +50,7 @@ var (
 		{"write-only", "time of a backup with a write-only key, over that with a full one", both, store.Directory, 180e3, 4 * gib, (*user).writeOnly},
 		{"saved", "time of small commands with a saved passphrase, over that with a given one", both, store.Directory, 300, gib, (*user).savedPassphrase},
 		{"folders", "time of an unchanged backup of ten times the folders", both, store.Directory, 10e3, gib, (*user).manyFolders},
+		{"folders-restic", "time of an unchanged backup of 1,000 folders, over restic's; needs restic", both, store.Directory, 10e3, gib, (*user).foldersBesideRestic},
 		{"revisions", "time of each command that goes through a vault, with ten times the revisions", packs, store.Directory, 30e3, gib, (*user).manyRevisions},
 		{"histories", "the same with ten times the folders", packs, store.Directory, 30e3, gib, (*user).manyHistories},
 		{"patterns", "time of an unchanged backup with ten times the exclude patterns", both, store.Directory, 9e3, gib, (*user).manyPatterns},
