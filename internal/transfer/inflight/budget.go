@@ -13,9 +13,8 @@ type Budget struct {
 	bytes *semaphore.Weighted
 
 	mu sync.Mutex
-	// held is how much of the reserve is kept back, which is less than all until the takers have given it back.
-	reserve, held int64
-	wide          bool
+	// wanted is how much of the reserve is to be kept back. Held is less until the takers have given it back.
+	reserve, wanted, held int64
 }
 
 // NewBudget returns a budget of size bytes.
@@ -27,16 +26,16 @@ func NewBudget(size int64) *Budget {
 func (b *Budget) WithReserve(reserve int64) *Budget {
 	bytes := semaphore.NewWeighted(b.size + reserve)
 	bytes.TryAcquire(reserve)
-	return &Budget{size: b.size, bytes: bytes, reserve: reserve, held: reserve}
+	return &Budget{size: b.size, bytes: bytes, reserve: reserve, wanted: reserve, held: reserve}
 }
 
-// Widen adds the reserve to the budget, or takes it away again as bytes are given back.
-func (b *Budget) Widen(wide bool) {
+// Widen sets how many bytes of the reserve belong to the budget. What it takes away goes as bytes are given back.
+func (b *Budget) Widen(extra int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.wide = wide; wide {
-		b.bytes.Release(b.held)
-		b.held = 0
+	if b.wanted = max(b.reserve-extra, 0); b.held > b.wanted {
+		b.bytes.Release(b.held - b.wanted)
+		b.held = b.wanted
 	}
 }
 
@@ -52,9 +51,8 @@ func (b *Budget) Take(ctx context.Context, n int64) error {
 func (b *Budget) Give(n int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if n = min(n, b.size); !b.wide {
-		back := min(n, b.reserve-b.held)
-		b.held, n = b.held+back, n-back
-	}
-	b.bytes.Release(n)
+	n = min(n, b.size)
+	back := min(n, b.wanted-b.held)
+	b.held += back
+	b.bytes.Release(n - back)
 }

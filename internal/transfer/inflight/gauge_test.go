@@ -36,3 +36,21 @@ func TestAFailedTrialIsRepeatedEverMoreRarely(t *testing.T) {
 		}
 	}
 }
+
+func TestAReserveIsAddedInPartAndTakenAwayAsBytesComeBack(t *testing.T) {
+	b := NewBudget(10).WithReserve(10)
+	want := func(free int64) {
+		t.Helper()
+		if b.bytes.TryAcquire(free+1) || !b.bytes.TryAcquire(free) {
+			t.Fatalf("want %d bytes free", free)
+		}
+	}
+	want(10)
+	b.Widen(4)
+	want(4)
+	b.Widen(100)
+	want(6)
+	b.Widen(3)
+	b.Give(10)
+	want(3)
+}

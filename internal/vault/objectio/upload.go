@@ -17,8 +17,8 @@ import (
 
 const (
 	bytesInFlight = 50 << 20
-	// wideBytes is what a far store gets on top: twelve parts in all.
-	wideBytes    = 50 << 20
+	// wideBytes is what a far store gets on top: eleven parts in all.
+	wideBytes    = 42 << 20
 	abortTimeout = 15 * time.Second
 )
 
@@ -154,8 +154,7 @@ func (o *Upload) send(group *inflight.Group) error {
 			err = o.backend.Put(ctx, o.name, data, o.opt)
 		}
 		if err == nil && !IsNear(o.backend) {
-			o.gauge.Note(len(data), time.Since(began))
-			o.budget.Widen(o.gauge.Wide())
+			o.fitBudget(len(data), time.Since(began))
 		}
 		if (err != nil || o.parts == nil) && o.excuse(err) {
 			err = nil
@@ -167,6 +166,19 @@ func (o *Upload) send(group *inflight.Group) error {
 		return o.cause(err)
 	})
 	return nil
+}
+
+// fitBudget takes the time of an upload to a far store. Objects that are smaller than a part need less of the
+// reserve to fill the link, and more of their buffers would only be left over when a large file follows.
+func (u *Uploader) fitBudget(size int, took time.Duration) {
+	switch u.gauge.Note(size, took); {
+	case !u.gauge.Wide():
+		u.budget.Widen(0)
+	case size >= backend.MaxPut:
+		u.budget.Widen(wideBytes)
+	case size >= inflight.GaugedBytes:
+		u.budget.Widen(wideBytes / 4)
+	}
 }
 
 // cause prefers the failure that stopped everything to the cancellations that followed it.
