@@ -455,8 +455,10 @@ class Vault:
             holders = [entry["object"]]
             for holder in holders:  # A replacement can be replaced in turn.
                 holders.extend(new for new in self.replaced.get(holder[0], []) if new not in holders)
-            places = [(salt, self.root / self.keys.object_name(stored or path, salt)) for salt, _, stored in reversed(holders)]
-            salt, place = next((found for found in places if len(places) > 1 and self.holds(found[1], entry)), places[0])
+            places = [(salt, self.root / self.keys.object_name(stored or path, salt))
+                      for salt, _, stored in reversed(holders)]
+            sound = (found for found in places if len(places) > 1 and self.holds(found[1], entry))
+            salt, place = next(sound, places[0])
             with open(place, "rb") as source:
                 chapters = Chapters(self.keys, source)
                 need(chapters.salt == salt, "another object has taken its place")
