@@ -25,6 +25,10 @@ const attempts = 4
 // largeSparseFile is the size from which storing a file's holes is worth a warning.
 const largeSparseFile = 64 << 20
 
+func isLargeAndSparse(e *manifest.Entry) bool {
+	return e != nil && e.Sparse && e.Size >= largeSparseFile
+}
+
 var (
 	errChanged  = errors.New("the file changed while it was read")
 	errTooLarge = errors.New("is over the limit of 32 TiB")
@@ -128,7 +132,7 @@ func (r *reading) examineFile() (err error) {
 	}
 	defer objectio.Close(r.file)
 	r.before, r.from = stateOf(item), r.file
-	if item.Sparse && item.Size >= largeSparseFile && r.StoresHoles && r.old == nil {
+	if r.StoresHoles && isLargeAndSparse(&item.Entry) && !isLargeAndSparse(r.old) {
 		r.Warn(hint.With(fmt.Errorf("%s takes less room on its disk than its size, as a file with holes does, but the files layout stores all %s of it",
 			manifest.Join(r.Folder, item.Path), humanize.IBytes(uint64(item.Size))), "a vault in the packs layout would store only its data, and later only what has changed"))
 	}

@@ -29,6 +29,9 @@ type doubt struct {
 // maxDoubted bounds the rules of one list that are followed. No person has typed a longer one.
 const maxDoubted = 4096
 
+// lastDoubted is how many at the end of a job's list are followed too. Typed patterns come after those from files.
+const lastDoubted = 64
+
 // newDoubt is for the rule that follows before others.
 func newDoubt(r rule, before int, typed, where string, top Top) *doubt {
 	if before >= maxDoubted {

@@ -82,7 +82,11 @@ func (r Rules) parseAll(role string, texts []string) (rules, error) {
 		if list[i], err = parseRule(text, r.IgnoreCase); err != nil {
 			return nil, malformed(role, typed, err)
 		}
-		list[i].doubt = newDoubt(list[i], i, typed, "", r.Top)
+		before := i
+		if len(texts)-i <= lastDoubted {
+			before = 0
+		}
+		list[i].doubt = newDoubt(list[i], before, typed, "", r.Top)
 	}
 	return list, nil
 }

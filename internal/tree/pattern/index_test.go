@@ -54,3 +54,18 @@ func TestAPathMeetsFewOfManyPlainRules(t *testing.T) {
 		}
 	}
 }
+
+func TestAPatternAfterALongListStillGetsItsWarning(t *testing.T) {
+	var r Rules
+	for i := range 2 * maxDoubted {
+		r.Exclude = append(r.Exclude, fmt.Sprint("other", i))
+	}
+	r.Exclude = append(r.Exclude, "thumbs.db")
+	f, err := r.Compile()
+	if err != nil {
+		t.Fatal(err)
+	}
+	if f.Excludes("Thumbs.DB", false) || len(f.Doubts()) != 1 {
+		t.Errorf("got the warnings %v", f.Doubts())
+	}
+}
