@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/quire-backup/quire/backend"
@@ -26,12 +27,14 @@ func TestTheRemedyForJunkForgetsNoRevisionThatWasHiddenMeanwhile(t *testing.T) {
 			return errors.Join(v.Warnings...)
 		},
 		"prune": func(v *enginetest.Vault, hide func()) error {
-			swept, hideOnce := false, sync.OnceFunc(hide)
+			swept, hideOnce := new(atomic.Bool), sync.OnceFunc(hide)
 			v.Reopen(func(op faults.Op, send func() error) error {
-				if swept && op.Name == object.LogPrefix { // The bucket's versions have been checked.
+				if swept.Load() && op.Name == object.LogPrefix { // The bucket's versions have been checked.
 					hideOnce()
 				}
-				swept = swept || op.Name == object.RevisionPrefix
+				if op.Name == object.RevisionPrefix {
+					swept.Store(true)
+				}
 				return send()
 			})
 			return enginetest.ErrorOf(prune.Run(v.Ctx, v.Vault, prune.Options{}))
