@@ -103,14 +103,9 @@ func (u *user) foldersBesideRestic(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	restic := func(args ...string) harness.Command {
-		c := u.command(nil, args...)
-		c.Args[0], c.Env = program, append(c.Env, "RESTIC_REPOSITORY="+u.path("repository"), "RESTIC_PASSWORD=theirs")
-		return c
-	}
 	sources, err := u.startSaved(ctx, 1000, 1)
-	theirs, ours := restic(append([]string{"backup", "--quiet"}, sources...)...), u.saved(u.backupArgs(sources...)...)
-	for _, c := range []harness.Command{restic("init"), theirs, ours} {
+	theirs, ours := u.commandOf(program, append([]string{"backup", "--quiet"}, sources...)...), u.saved(u.backupArgs(sources...)...)
+	for _, c := range []harness.Command{u.commandOf(program, "init"), theirs, ours} {
 		if err == nil {
 			_, err = u.bench.Run(ctx, c)
 		}

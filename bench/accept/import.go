@@ -53,9 +53,7 @@ func (u *user) importFrom(ctx context.Context, h history) error {
 		return err
 	}
 	run := func(program string, args ...string) (harness.Usage, error) {
-		c := u.command(nil, args...)
-		c.Args[0], c.Env = program, append(c.Env, "TZ=UTC", "RESTIC_REPOSITORY="+u.path("repository"), "RESTIC_PASSWORD=theirs", "BORG_REPO="+u.path("repository"), "BORG_PASSPHRASE=theirs")
-		return u.bench.Run(ctx, c)
+		return u.bench.Run(ctx, u.commandOf(program, args...))
 	}
 	var files []string
 	err = filepath.WalkDir(dir, func(path string, d fs.DirEntry, err error) error {

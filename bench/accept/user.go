@@ -70,6 +70,13 @@ func (u *user) command(stdout io.Writer, args ...string) harness.Command {
 	return harness.Command{Args: append([]string{u.program}, args...), Env: env, Stdout: stdout}
 }
 
+// commandOf is command for any program. That of restic or borg finds its repository in the user's directory.
+func (u *user) commandOf(program string, args ...string) harness.Command {
+	c := u.command(nil, args...)
+	c.Args[0], c.Env = program, append(c.Env, "TZ=UTC", "RESTIC_REPOSITORY="+u.path("repository"), "RESTIC_PASSWORD=theirs", "BORG_REPO="+u.path("repository"), "BORG_PASSPHRASE=theirs")
+	return c
+}
+
 func (u *user) run(ctx context.Context, c harness.Command) error {
 	usage, err := u.bench.Run(ctx, c)
 	u.peak = max(u.peak, usage.Peak)
