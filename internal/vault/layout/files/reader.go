@@ -46,7 +46,6 @@ func (r *reader) Close()                                        {}
 // slot is one file of a batch.
 type slot struct {
 	entry *manifest.Entry
-	stored
 	ready sync.WaitGroup
 	// cost is what the slot holds of the budget, and 0 for a file that is streamed.
 	cost int64
@@ -80,7 +79,8 @@ func (r *reader) Fetch(ctx context.Context, files []*manifest.Entry) layout.Fetc
 
 // start reports whether it left a goroutine to fill s.
 func (r *reader) start(ctx context.Context, s *slot) bool {
-	if s.stored = r.locate(r.folder, s.entry); s.Size > maxPrefetched {
+	size := r.Health.Replaced.Resolve(s.entry.Content.Object).Size
+	if size > maxPrefetched {
 		return false
 	}
 	cost := bufpool.Cost(int(s.entry.Size))
@@ -93,7 +93,7 @@ func (r *reader) start(ctx context.Context, s *slot) bool {
 	}
 	go func() {
 		defer s.ready.Done()
-		defer r.Limiter.Release(int(s.Size))
+		defer r.Limiter.Release(int(size))
 		s.data = bufpool.Get(int(s.entry.Size))
 		s.err = r.readWhole(ctx, r.find(ctx, r.folder, s.entry), s.entry, s.data)
 	}()
