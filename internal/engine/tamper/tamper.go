@@ -49,11 +49,14 @@ func Check(ctx context.Context, w *session.View, consequence string) (*Clearance
 	}
 	c := &Clearance{bucket: b, survey: s}
 	// A pin, say, may have been hidden only while the log was listed.
-	err = c.CheckSeen(consequence, func(o backend.Object) bool {
-		return !object.KindOf(o.Name).InLog() || w.State.Listed(object.Parse(o.Name)) && !w.Ledger.FailedToRead(o.Name)
-	})
-	if err != nil {
-		return nil, err
+	for _, v := range s.Restored {
+		misread, err := w.Ledger.Misread(ctx, b, v)
+		if err != nil {
+			return nil, err
+		}
+		if object.KindOf(v.Name).InLog() && (misread || !w.State.Listed(object.Parse(v.Name))) {
+			return nil, changedMeanwhile(consequence, v.Name)
+		}
 	}
 	c.undo, err = findUndo(ctx, w, s.Recovered)
 	return c, err
@@ -62,11 +65,15 @@ func Check(ctx context.Context, w *session.View, consequence string) (*Clearance
 // CheckSeen fails if an object that has been hidden or replaced, and is back, is not as a job has seen it.
 func (c *Clearance) CheckSeen(consequence string, seen func(backend.Object) bool) error {
 	for i := 0; c != nil && i < len(c.survey.Restored); i++ {
-		if o := c.survey.Restored[i]; !seen(o) {
-			return hint.Errorf(report.ErrOvertaken, "%ssomeone hid or replaced %s while this ran", consequence, o.Name)
+		if o := c.survey.Restored[i].Object; !seen(o) {
+			return changedMeanwhile(consequence, o.Name)
 		}
 	}
 	return nil
+}
+
+func changedMeanwhile(consequence, name string) error {
+	return hint.Errorf(report.ErrOvertaken, "%ssomeone hid or replaced %s while this ran", consequence, name)
 }
 
 // Explain returns a history.TamperedError, with a remedy that takes the moment before it began.

@@ -43,3 +43,19 @@ func TestAViewThatMissedAPinIsRefused(t *testing.T) {
 	clearance := check.Must(tamper.Check(v.Ctx, v.Look(), ""))
 	v.Want([]bool{check.Must(clearance.Unchanged(v.Ctx, pin)), check.Must(clearance.Unchanged(v.Ctx, v.ContentNames()[0]))}, []bool{false, true})
 }
+
+// A change of keys that was stopped leaves a roll that does not open, and two recoveries can hide it and bring it back.
+func TestARecordThatNeverOpenedStopsNothingOnceItIsBack(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 0)
+	v.BackUp(1)
+	name := object.ReplacementPrefix + "0123456789abcdef"
+	check.Put(v.Store, name, []byte("sealed with other keys"))
+	v.Hide(name)
+	check.Put(v.Store, name, []byte("sealed with other keys"))
+	check.Must(tamper.Check(v.Ctx, v.Look(), ""))
+
+	check.Put(v.Store, name, []byte("something else"))
+	misled := v.Look()
+	check.Put(v.Store, name, []byte("sealed with other keys"))
+	v.WantError(enginetest.ErrorOf(tamper.Check(v.Ctx, misled, "")), report.ErrOvertaken)
+}

@@ -46,7 +46,7 @@ type Survey struct {
 	// Rewritten has those that had a version by the last recovery, and have had another since.
 	Rewritten ledger.Keys
 	// Restored has the objects that have been hidden or replaced, and are back as they were.
-	Restored []backend.Object
+	Restored []bucket.Version
 }
 
 // Survey looks at the bucket as it was at until. The ledger may be nil. Visit, which may be too,
@@ -96,7 +96,7 @@ func (b *Bucket) Survey(ctx context.Context, l *ledger.Ledger, until time.Time, 
 			s.Changes[name] = Change{*rightful, h[last-1].Modified}
 		}
 		if sound && len(h) > 1 {
-			s.Restored = append(s.Restored, top.Object)
+			s.Restored = append(s.Restored, *top)
 		}
 		if visit != nil {
 			visit(holders)

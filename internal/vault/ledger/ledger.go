@@ -17,6 +17,7 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/framing"
 	"github.com/quire-backup/quire/internal/vault/object"
@@ -37,7 +38,7 @@ type Ledger struct {
 
 	file  *crypt.KeyFile
 	rolls rolls
-	// failed has the names of the records that could not be read.
+	// failed has, for each record that could not be read, the SHA-256 of what was read in its place.
 	failed sync.Map
 }
 
@@ -118,27 +119,34 @@ var errMalformed = fmt.Errorf("%w: the record is malformed", crypt.ErrDamaged)
 
 // get gives open the bytes of a record.
 func (l *Ledger) get(ctx context.Context, name string, open func(sealed []byte) error) error {
-	from := func(b backend.Backend) error {
+	from := func(b backend.Backend) ([]byte, error) {
 		sealed, err := objectio.All(ctx, b, name, 2*framing.MaxSize)
 		if err != nil {
-			return err
+			return nil, err
 		}
-		return open(sealed)
+		return sealed, open(sealed)
 	}
-	err := from(l.Backend)
+	stored, err := from(l.Backend)
 	if l.Healed != nil && objectio.IsDamage(err) {
-		err = from(l.Healed)
+		_, err = from(l.Healed)
 	}
 	if objectio.IsDamage(err) {
-		l.failed.Store(name, true)
+		l.failed.Store(name, sha256.Sum256(stored))
 	}
 	return err
 }
 
-// FailedToRead reports whether this ledger has found a record missing or damaged.
-func (l *Ledger) FailedToRead(name string) bool {
-	_, failed := l.failed.Load(name)
-	return failed
+// Misread reports whether this ledger has found a record missing or damaged, and that was not the given version's fault.
+func (l *Ledger) Misread(ctx context.Context, b bucket.Versioned, v bucket.Version) (bool, error) {
+	sum, failed := l.failed.Load(v.Name)
+	if !failed {
+		return false, nil
+	}
+	sealed, err := objectio.All(ctx, firstVersions{l.Backend, b, map[string]bucket.Version{v.Name: v}}, v.Name, 2*framing.MaxSize)
+	if objectio.IsDamage(err) {
+		return true, nil
+	}
+	return sum != sha256.Sum256(sealed), err
 }
 
 // getJSON reads a record, unless the rules of trust refuse it.
