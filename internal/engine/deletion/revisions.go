@@ -16,14 +16,7 @@ func (a *applying) forget(ctx context.Context, plan Plan) error {
 	for _, r := range plan.Replaced {
 		rows = append(rows, r.Old)
 	}
-	err := w.Store.WithRoom(ctx, func() error {
-		return inflight.Each(ctx, w.Limiter, rows, func(ctx context.Context, _ int, row *ledger.Row) error {
-			if row.Forgotten {
-				return nil
-			}
-			return w.Ledger.MarkForgotten(ctx, row.RevisionName)
-		})
-	})
+	err := a.markForgotten(ctx, rows, func(row *ledger.Row) bool { return !row.Forgotten })
 	if err == nil && len(rows) > len(plan.Named) {
 		err = a.lookAgain(ctx, plan)
 	}
@@ -39,6 +32,13 @@ func (a *applying) forget(ctx context.Context, plan Plan) error {
 	if _, err := a.remove(ctx, names); err != nil {
 		return err
 	}
+	// The marker's date says from when nobody can have taken the revision's bytes, and a lock may have kept those for long.
+	err = a.markForgotten(ctx, rows, func(row *ledger.Row) bool {
+		return w.Keys.File.Signed() && row.Forgotten && a.Refused[row.Name()] == nil
+	})
+	if err != nil {
+		return err
+	}
 	for _, row := range rows {
 		if a.Refused[row.Name()] == nil {
 			confirmations = append(confirmations, row.Confirmations...)
@@ -46,6 +46,17 @@ func (a *applying) forget(ctx context.Context, plan Plan) error {
 	}
 	_, err = a.remove(ctx, confirmations)
 	return err
+}
+
+func (a *applying) markForgotten(ctx context.Context, rows []*ledger.Row, due func(*ledger.Row) bool) error {
+	return a.view.Store.WithRoom(ctx, func() error {
+		return inflight.Each(ctx, a.view.Limiter, rows, func(ctx context.Context, _ int, row *ledger.Row) error {
+			if !due(row) {
+				return nil
+			}
+			return a.view.Ledger.MarkForgotten(ctx, row.RevisionName)
+		})
+	})
 }
 
 // lookAgain spares what has been pinned, or has lost its rewrite. A job that pins or forgets writes its marker and then

@@ -31,7 +31,7 @@ type Row struct {
 	// Confirmed is set once its backup has seen that no prune overtook it. The marker
 	// also bears witness if the revision disappears.
 	Confirmed bool
-	// Forgotten is set if someone with the keys meant it to go, and ForgottenAt is when the store received word of that.
+	// Forgotten is set if someone with the keys meant it to go, and ForgottenAt is when the store last received word of that.
 	Forgotten   bool
 	ForgottenAt time.Time
 
@@ -47,7 +47,9 @@ func (r *Row) add(kind object.Kind, o backend.Object) {
 	case object.Confirmation:
 		r.Confirmed, r.Confirmations = true, append(r.Confirmations, o.Name)
 	case object.Forgetting:
-		r.Forgotten, r.ForgottenAt, r.Forgettings = true, o.Modified, append(r.Forgettings, o.Name)
+		if r.Forgotten, r.Forgettings = true, append(r.Forgettings, o.Name); o.Modified.After(r.ForgottenAt) {
+			r.ForgottenAt = o.Modified
+		}
 	default:
 		r.Stored, r.Size, r.Arrived = true, o.Size, o.Modified
 	}
