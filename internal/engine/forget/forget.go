@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/index"
@@ -120,8 +121,9 @@ func (opt Options) check(r *report.Reporter) error {
 }
 
 func (p *plan) addNamed(ctx context.Context, w *session.View, names []string) error {
+	traces := sync.OnceValues(func() ([]*ledger.Row, error) { return w.Vanished(ctx) })
 	for _, name := range names {
-		row, err := named(ctx, w, name)
+		row, err := named(ctx, w, name, traces)
 		if err != nil {
 			return err
 		}
@@ -143,22 +145,26 @@ func (p *plan) addNamed(ctx context.Context, w *session.View, names []string) er
 }
 
 // named finds a revision that is there, that has vanished, or that a recovery has stranded.
-func named(ctx context.Context, w *session.View, name string) (*ledger.Row, error) {
+func named(ctx context.Context, w *session.View, name string, traces func() ([]*ledger.Row, error)) (*ledger.Row, error) {
 	word := strings.ToLower(strings.TrimSpace(name))
 	if len(word) < locate.WeakPrefix {
 		return nil, w.Report.With(hint.Errorf(report.ErrInvalid, "%q is too short: give at least %d digits of a revision's id", name, locate.WeakPrefix), report.GiveKeepRules)
 	}
 	matches := locate.WithPrefix(w.State.Current(), word)
-	if len(matches) == 0 {
-		traces, err := w.Vanished(ctx)
+	// A write-only key can have a message say that a revision is lost, and give it the id of a true one.
+	if len(matches) == 0 || w.Keys.File.Signed() {
+		vanished, err := traces()
 		if err != nil {
 			return nil, err
 		}
+		matches = append(matches, locate.WithPrefix(vanished, word)...)
+	}
+	if len(matches) == 0 {
 		stranded, err := tamper.Stranded(ctx, w)
 		if err != nil {
 			return nil, err
 		}
-		matches = locate.WithPrefix(append(traces, stranded...), word)
+		matches = locate.WithPrefix(stranded, word)
 	}
 	if len(matches) == 0 {
 		return nil, locate.WithCandidates(ctx, w, fmt.Errorf("there is no revision %s", name), w.State.Current())

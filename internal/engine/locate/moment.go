@@ -111,6 +111,9 @@ func WithCandidates(ctx context.Context, w *session.View, err error, rows []*led
 	shown := make([]string, min(len(rows), maxCandidates))
 	for i := range shown {
 		shown[i] = w.State.Typed(rows[i].RevisionName)
+		if len(WithPrefix(rows, rows[i].ID)) > 1 { // The other one may have vanished.
+			shown[i] = rows[i].Whole()
+		}
 		if rev, err := w.Load(ctx, rows[i]); err == nil {
 			shown[i] += fmt.Sprintf(" (%s, %s)", rev.Folder, rev.Time.Local().Format("2006-01-02 15:04"))
 		}
