@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/quire-backup/quire/backend"
@@ -23,8 +22,6 @@ import (
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/object"
-	"github.com/quire-backup/quire/internal/vault/store"
-	"github.com/quire-backup/quire/internal/vault/trust"
 )
 
 // absurd is past every serial and sequence number that counting or a clock reaches. To honour one would use up the rest.
@@ -96,39 +93,6 @@ func Recover(ctx context.Context, b backend.Backend, at time.Time, opt session.O
 		return nil, Result{}, hint.With(fmt.Errorf("the recovery is unfinished: %w", err), "%s", advice)
 	}
 	return now, p.Result, cmp.Or(checkWhole(ctx, now, report.UndoRecovery, history.Stamp(p.Undo)), damage)
-}
-
-// withLaterKeys keeps the latest key file that is a true successor of that time's, even one that has been overwritten. To go back would let
-// in a passphrase that has been removed since, and drop the keys of a rekey.
-func withLaterKeys(ctx context.Context, past *history.Past, then *session.Vault) (*session.Vault, error) {
-	keys, before := past.Own[object.KeyFileName], past.LaterKeys()
-	earlier := *then.Keys.File
-	if then.Keys.Fault != nil && earlier.Serial > 0 { // A change was under way, and only its record was there. Its key file came later.
-		earlier.Serial--
-	}
-	later, err := past.Bucket.Successors(ctx, keys, &earlier)
-	if err != nil {
-		return nil, err
-	}
-	for i := 0; i < len(later); i++ {
-		if err := past.ShowKeys(ctx, &later[i]); err != nil {
-			return nil, err
-		}
-		switch v, err := session.Open(ctx, past, then.Opt); {
-		case err == nil && v.Keys.Fault == nil && trust.Succeeds(v.Keys.File, &earlier) && v.Keys.Ring.Covers(then.Keys.Ring):
-			return v, nil
-		case errors.As(err, new(store.UnreachableError)), ctx.Err() != nil:
-			return nil, cmp.Or(err, ctx.Err())
-		}
-		if err := past.ShowKeys(ctx, before); err != nil {
-			return nil, err
-		}
-	}
-	return then, nil
-}
-
-func warnOfLaterKeys(v *session.Vault) {
-	v.Report.Warn(v.Report.With(fmt.Errorf("the key file has changed since, and stays as it is, with the keys %s", strings.Join(v.Keys.File.Slots(), ", ")), report.RemoveStrangeKey))
 }
 
 // warnOfEmptied tells of the folders in which every revision is either forgotten or to be set aside.

@@ -52,13 +52,13 @@ func (b *Bucket) KeyFile(ctx context.Context, text []byte) (*bucket.Version, err
 	return &h[i], nil
 }
 
-// Successors returns the versions in h that can be a later state of a key file, the highest serial first.
+// KeyFilesThat returns the versions in h that stand in some relation to a key file, the highest serial first.
 // It gives few, since each costs a key derivation.
-func (b *Bucket) Successors(ctx context.Context, h History, file *crypt.KeyFile) (found []bucket.Version, err error) {
+func (b *Bucket) KeyFilesThat(ctx context.Context, h History, related func(later, earlier *crypt.KeyFile) bool, file *crypt.KeyFile) (found []bucket.Version, err error) {
 	bySerial := map[uint64]bucket.Version{}
 	_, err = b.findKeyFile(ctx, h, func(i int, text []byte) bool {
 		// Anyone can write a file that seems to follow an unsigned one, so there only the current version is believed.
-		if later, err := crypt.ParseKeyFile(text); err == nil && trust.Succeeds(later, file) && (i == 0 || file.Signed()) {
+		if later, err := crypt.ParseKeyFile(text); err == nil && related(later, file) && (i == 0 || file.Signed()) {
 			if _, newer := bySerial[later.Serial]; !newer {
 				bySerial[later.Serial] = h[i]
 			}

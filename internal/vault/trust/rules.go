@@ -148,6 +148,12 @@ func Succeeds(later, earlier *crypt.KeyFile) bool {
 	return later.Vault == earlier.Vault && later.Serial > earlier.Serial && Follows(later, Owner(earlier))
 }
 
+// Branches reports whether one key file can be from a later time than another, and come from the same first keys.
+// It need not keep that one's keys: two changes may have crossed, or someone may have gone on from an older file.
+func Branches(later, earlier *crypt.KeyFile) bool {
+	return later.Vault == earlier.Vault && later.Serial > earlier.Serial && (!earlier.Signed() || Follows(later, earlier.Owners()[0]))
+}
+
 // MayHaveOtherKeys reports whether another key file of the vault may hold keys that ring, from file, lacks. That is so if file is the older one.
 func MayHaveOtherKeys(other, file *crypt.KeyFile, ring *crypt.Keyring) bool {
 	if other.Vault != file.Vault {
