@@ -59,3 +59,16 @@ func TestARecordThatNeverOpenedStopsNothingOnceItIsBack(t *testing.T) {
 	check.Put(v.Store, name, []byte("sealed with other keys"))
 	v.WantError(enginetest.ErrorOf(tamper.Check(v.Ctx, misled, "")), report.ErrOvertaken)
 }
+
+func TestASpareThatHasBeenPutRightIsNoChange(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 10)
+	v.BackUp(1)
+	spare, store := object.SpareOf(v.Names(object.IndexPack)[0]), v.Bucket.Connect(nil)
+	right := v.Bucket.Objects()[spare]
+	v.Lose(spare)
+	check.Put(store, spare, check.Flip(right, 0))
+	check.Put(store, spare, right)
+	check.Must(tamper.Check(v.Ctx, v.Look(), ""))
+	check.Put(store, spare, check.Flip(right, 1))
+	v.WantRemedy(enginetest.ErrorOf(tamper.Check(v.Ctx, v.Look(), "")), report.RecoverAsOf)
+}

@@ -18,6 +18,8 @@ import (
 	"github.com/quire-backup/quire/internal/transfer/bucket"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/object"
+	"github.com/quire-backup/quire/internal/vault/objectio"
+	"github.com/quire-backup/quire/internal/vault/parity"
 )
 
 // enoughProof is how many replaced objects are told from their rightful versions by reading both.
@@ -84,6 +86,16 @@ func (b *Bucket) Survey(ctx context.Context, l *ledger.Ledger, until time.Time, 
 				proven++
 			}
 		}
+		// A repair may have written over a spare that was false from the start.
+		if !sound && top != nil && object.Parse(name).IsSpare && proven < enoughProof {
+			if sound, err = b.isTrueSpare(ctx, *top, s.Changes); err != nil {
+				return nil, err
+			} else if sound {
+				rightful = top
+			} else {
+				proven++
+			}
+		}
 		if sound {
 			delete(s.Superseded, ledger.KeyOf(name))
 		}
@@ -125,6 +137,23 @@ func (b *Bucket) equal(ctx context.Context, x, y bucket.Version) (bool, error) {
 		}
 	}
 	return true, nil
+}
+
+// isTrueSpare reports whether v is the spare of what its original holds, and that is not among changes. An original is listed before its spare.
+func (b *Bucket) isTrueSpare(ctx context.Context, v bucket.Version, changes Changes) (bool, error) {
+	original := object.Original(v.Name)
+	if _, changed := changes[original]; changed {
+		return false, nil
+	}
+	var found bytes.Buffer
+	wanted, err := parity.SpareFor(ctx, b, original)
+	if err == nil && v.Size == int64(len(wanted)) {
+		err = b.readInto(ctx, &found, v, -1)
+	}
+	if objectio.IsDamage(err) || errors.Is(err, backend.ErrDenied) {
+		return false, nil
+	}
+	return bytes.Equal(found.Bytes(), wanted), err
 }
 
 func (b *Bucket) readInto(ctx context.Context, w io.Writer, v bucket.Version, length int64) error {

@@ -55,13 +55,13 @@ func (k *Keeper) KeepSpares(ctx context.Context, policy Policy) error {
 		}
 	}
 	err = inflight.Each(ctx, inflight.NewLimiter(), incomplete, func(ctx context.Context, _ int, name string) error {
-		data, err := objectio.All(ctx, k.Store, name, maxChecked)
+		spare, err := SpareFor(ctx, k.Store, name)
 		if objectio.IsDamage(err) {
 			return nil
 		} else if err != nil {
 			return err
 		}
-		return put(ctx, k.Store, object.SpareOf(name), withChecksums(data))
+		return put(ctx, k.Store, object.SpareOf(name), spare)
 	})
 	if err != nil || policy.Remove == nil {
 		return err
@@ -85,6 +85,12 @@ func (k *Keeper) KeepSpares(ctx context.Context, policy Policy) error {
 	}
 	_, err = policy.Remove(ctx, names)
 	return err
+}
+
+// SpareFor reads an object, and returns what its spare should hold.
+func SpareFor(ctx context.Context, b backend.Backend, name string) ([]byte, error) {
+	data, err := objectio.All(ctx, b, name, maxChecked)
+	return withChecksums(data), err
 }
 
 func isBegin(name string) bool { return strings.HasPrefix(name, object.BeginPrefix) }
