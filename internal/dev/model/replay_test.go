@@ -77,7 +77,7 @@ func (w *world) noteRewrites(name string, replacements map[string]string, err er
 	}
 	for i, r := range w.revisions {
 		switch _, has := r.source.files[name]; {
-		case replacements[r.id] != "" && (err == nil || forgotten[r.id]):
+		case replacements[r.id] != "" && (err == nil || forgotten[r.id] || !w.hasVersionOf(r.id)): // A recovery may have hidden the marker.
 			less := &source{files: maps.Clone(r.source.files)}
 			delete(less.files, name)
 			w.revisions[i].id, w.revisions[i].source = replacements[r.id], less

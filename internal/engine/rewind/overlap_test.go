@@ -1,6 +1,8 @@
 package rewind_test
 
 import (
+	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -58,4 +60,37 @@ func TestAMachineThatHasSeenOnlyTheSpareOfJunkFindsNoRollback(t *testing.T) {
 	check.OK(err)
 	v.Reopen(nil)
 	check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
+}
+
+func TestARecoveryPassesOverTheKeyFileOfARekeyThatLost(t *testing.T) {
+	for _, signed := range []bool{false, true} {
+		v := enginetest.New(t, keystore.Files, 0)
+		if v.Options.StateDir = ""; signed {
+			v.Intruder()
+		}
+		v.Reopen(nil)
+		winner := v.Vault
+		v.Reopen(enginetest.Before("put", object.KeyFile, func() { check.Must(keychange.Rekey(v.Ctx, winner, "")) }))
+		v.WantError(enginetest.ErrorOf(keychange.Rekey(v.Ctx, v.Vault, "")), keystore.ErrCrossed)
+		v.Reopen(nil)
+		id, then := v.BackUp(1), v.Bucket.Now()
+		v.Bucket.Pass(time.Second)
+		check.OK(keychange.ChangePassphrase(v.Ctx, v.Vault, enginetest.Passphrase))
+
+		_, _, err := rewind.Recover(v.Ctx, v.Bucket.Connect(nil), then, v.Options, false)
+		check.OK(err)
+		v.Reopen(nil)
+		v.WantFiles(id, 1)
+	}
+}
+
+func TestARecoveryIsUnfinishedIfWhatItHidIsPutBack(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 0)
+	id, then := v.BackUp(1), v.Bucket.Now()
+	v.Bucket.Pass(time.Second)
+	marker := enginetest.RowIn(v.Look(), id).Name() + object.ForgettingSuffix + "0123456789abcdef01234567"
+	check.Put(v.Store, marker, nil)
+	gate := enginetest.Before("put", object.RecoveryDate, func() { check.Put(v.Store, marker, nil) })
+	_, _, err := rewind.Recover(v.Ctx, v.Bucket.Connect(gate), then, v.Options, false)
+	v.Want(strings.Contains(fmt.Sprint(err), "someone stored "+marker), true)
 }

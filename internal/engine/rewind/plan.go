@@ -141,7 +141,7 @@ func (p *plan) checkDone(ctx context.Context, past *history.Past, at time.Time) 
 		}
 		h = h.Until(at)
 		current, wanted := h.Current(), past.Shown(h)
-		if wanted == nil && current != nil && object.KindOf(name) == object.Revision {
+		if wanted == nil && current != nil && isOthersEntry(past, object.Parse(name)) {
 			return interfered("stored", name)
 		}
 		// What the recovery has stored need not have the digest of the past's version, but then it is the only one on top of what it covered.
