@@ -90,8 +90,9 @@ func Grave(ctx context.Context, w *session.View, b *history.Bucket, s *history.S
 		if name.Kind.IsData() && !name.IsSpare {
 			data[text] = true
 		}
+		// A forget deletes every version of a revision. Its marker excuses no hidden one, since it may come from a copy or from another time.
 		row := w.State.Row(name.Revision)
-		return row != nil && row.Forgotten && w.State.PinOf(row.ID, w.Tuning.Now()) == nil ||
+		return row != nil && row.Forgotten && name.Kind != object.Revision && w.State.PinOf(row.ID, w.Tuning.Now()) == nil ||
 			name.Kind == object.Table || // A false one is not believed, and a prune makes it anew.
 			name.Kind == object.KeyRecord && name.Number < w.Keys.File.Serial ||
 			(name.IsSpare || name.Kind.IsParity()) && !w.Store.HasParity()
@@ -133,12 +134,16 @@ func (c *Clearance) FirstArrivals(ctx context.Context) (map[string]time.Time, er
 		return nil, nil
 	}
 	arrivals := map[string]time.Time{}
-	for h, err := range c.bucket.Histories(ctx, object.RevisionPrefix) {
-		if err != nil {
-			return nil, err
-		}
-		if first := h.First(); first != nil {
-			arrivals[first.Name] = first.Modified
+	// A record that a repair has put back is dated by its spare or its confirmation.
+	for _, prefix := range []string{object.RevisionPrefix, object.SpareOf(object.RevisionPrefix)} {
+		for h, err := range c.bucket.Histories(ctx, prefix) {
+			if err != nil {
+				return nil, err
+			}
+			name, first := object.Parse(h[0].Name).Revision.Name(), h.First()
+			if first != nil && (arrivals[name].IsZero() || first.Modified.Before(arrivals[name])) {
+				arrivals[name] = first.Modified
+			}
 		}
 	}
 	return arrivals, nil
