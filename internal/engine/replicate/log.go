@@ -48,7 +48,7 @@ func (c *copying) sendLedger(ctx context.Context, lease *ledger.Lease, before, a
 		// A marker of forgetting accounts for the parent of a revision that follows. But the target has its own retention.
 		name := object.Parse(o.Name)
 		row, stage := target.Row(name.Revision), name.Kind.Rules().Copy
-		if row != nil && (row.Forgotten && !c.savedByPin(source, name.Revision) || row.Stored && name.Kind == object.Forgetting) {
+		if row != nil && row.Forgotten && !c.savedByPin(source, name.Revision) || name.Kind == object.Forgetting && c.hasTrace(row, name.Revision) {
 			continue
 		}
 		if stage != object.NotCopied && (early[o.Name] || name.Kind == object.Forgetting) && c.lacks(o) {
@@ -82,6 +82,12 @@ func (c *copying) sendLedger(ctx context.Context, lease *ledger.Lease, before, a
 		}
 	}
 	return nil
+}
+
+// hasTrace reports whether the target has a revision, or has lost it and may get it back. Row, which may be nil, is the target's.
+func (c *copying) hasTrace(row *ledger.Row, name object.RevisionName) bool {
+	_, spare := c.has[ledger.KeyOf(object.SpareOf(name.Name()))]
+	return spare || row != nil && (row.Stored || row.Confirmed)
 }
 
 // savedByPin reports whether the source keeps a revision in spite of its forget marker.
