@@ -9,12 +9,13 @@ import (
 
 	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/transfer/bucket"
+	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/object"
 	"github.com/quire-backup/quire/internal/vault/trust"
 )
 
-// These bound what a flood of key files costs: the versions that are read, and those that a passphrase is tried on.
-const mostKeyFiles, mostTried = 256, 3
+// mostTried bounds the key files that a passphrase is tried on.
+const mostTried = 3
 
 func (b *Bucket) keyFile(ctx context.Context, v bucket.Version) ([]byte, error) {
 	var text bytes.Buffer
@@ -26,14 +27,20 @@ func (b *Bucket) keyFile(ctx context.Context, v bucket.Version) ([]byte, error) 
 }
 
 // findKeyFile returns the place in h of the newest key file that accept takes, or -1.
+// It passes over none, since a true one may lie amid a flood, and so reads ever more at once.
 func (b *Bucket) findKeyFile(ctx context.Context, h History, accept func(i int, text []byte) bool) (int, error) {
-	for i, v := range h {
-		// Of a flood, only the ends are looked at.
-		if i >= mostKeyFiles/2 && i < len(h)-mostKeyFiles/2 {
-			continue
-		}
-		if text, err := b.keyFile(ctx, v); err != nil || accept(i, text) {
-			return i, err
+	const mostAtOnce = 32
+	for from := 0; from < len(h); {
+		texts := make([][]byte, min(from+1, mostAtOnce, len(h)-from))
+		err := inflight.Each(ctx, inflight.NewLimiter(), texts, func(ctx context.Context, i int, _ []byte) (err error) {
+			texts[i], err = b.keyFile(ctx, h[from+i])
+			return err
+		})
+		for _, text := range texts {
+			if err != nil || accept(from, text) {
+				return from, err
+			}
+			from++
 		}
 	}
 	return -1, nil
@@ -74,13 +81,15 @@ func (b *Bucket) KeyFilesThat(ctx context.Context, h History, related func(later
 // OtherKeys returns the versions of the key file that may hold keys which ring, from file, lacks.
 func (b *Bucket) OtherKeys(ctx context.Context, file *crypt.KeyFile, ring *crypt.Keyring) (found []bucket.Version, _ error) {
 	h, err := bucket.Named(object.KeyFileName, b.Versions(ctx, object.KeyFileName))
-	for i := 1; err == nil && i < len(h); i++ {
-		var text []byte
-		text, err = b.keyFile(ctx, h[i])
-		if other, _ := crypt.ParseKeyFile(text); other != nil && trust.MayHaveOtherKeys(other, file, ring) {
-			found = append(found, h[i])
-		}
+	if err != nil || len(h) < 2 {
+		return nil, err
 	}
+	_, err = b.findKeyFile(ctx, h[1:], func(i int, text []byte) bool {
+		if other, _ := crypt.ParseKeyFile(text); other != nil && trust.MayHaveOtherKeys(other, file, ring) {
+			found = append(found, h[i+1])
+		}
+		return false
+	})
 	return found, err
 }
 
