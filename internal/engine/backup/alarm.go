@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -31,7 +32,8 @@ const (
 
 // alarm is a reason to pin a revision.
 type alarm struct {
-	revision, why string
+	revision *manifest.Revision
+	why      string
 	// what is a sentence for the warning.
 	what string
 }
@@ -64,7 +66,7 @@ func (b *attempt) judgeChange(ctx context.Context, rev *manifest.Revision, found
 		if err != nil {
 			return nil, err
 		}
-		alarms = append(alarms, alarm{base.ID, ledger.Shrunk, b.collapse(shrink.Bytes, rev, "over its last backups")})
+		alarms = append(alarms, alarm{base, ledger.Shrunk, b.collapse(shrink.Bytes, rev, "over its last backups")})
 	}
 	if len(alarms) == 0 {
 		rev.Drift, rev.DailyDrift, rev.Shrink = drift, daily, shrink
@@ -76,7 +78,7 @@ func (b *attempt) judgeChange(ctx context.Context, rev *manifest.Revision, found
 			if err != nil {
 				return nil, err
 			}
-			alarms = append(alarms, alarm{revision: base.ID, why: ledger.SlowChange})
+			alarms = append(alarms, alarm{revision: base, why: ledger.SlowChange})
 		}
 	}
 	return alarms, nil
@@ -104,7 +106,7 @@ func (b *attempt) isMost(l loss) bool {
 // alarmFor returns the alarm that one step's loss raises, if any.
 func (b *attempt) alarmFor(rev *manifest.Revision, loss loss) []alarm {
 	before := b.parent.Totals
-	a := alarm{revision: b.parent.ID}
+	a := alarm{revision: b.parent}
 	switch {
 	case b.isMost(loss):
 		a.why, a.what = ledger.MostChanged, "MOST OF "+b.folder+" HAS BEEN CHANGED OR REMOVED since its last backup"
@@ -148,15 +150,9 @@ func (b *attempt) followShrink(rev *manifest.Revision) manifest.Shrink {
 // oldestSince returns the revision with that sequence number, or failing that the oldest after it.
 // It passes over what this key may not build on, since another write-only key can give junk that number. The parent is the last resort.
 func (b *attempt) oldestSince(ctx context.Context, sequence uint64) (*manifest.Revision, error) {
-	for _, row := range b.rows() {
-		if row.Sequence < sequence {
-			continue
-		}
-		if rev, err := b.view.Load(ctx, row); !objectio.IsDamage(err) && (err != nil || b.view.Ledger.Judge.MayBuildOn(rev)) {
-			return rev, err
-		}
-	}
-	return b.parent, nil
+	since := slices.DeleteFunc(b.rows(), func(row *ledger.Row) bool { return row.Sequence < sequence })
+	_, rev, err := b.view.FirstThat(ctx, since, b.view.Ledger.Judge.MayBuildOn)
+	return cmp.Or(rev, b.parent), err
 }
 
 // driftFollower adds the step files that rev has lost to the changes that are going on.
@@ -196,7 +192,7 @@ func (f *driftFollower) follow(ctx context.Context, last manifest.Drift, began i
 			}
 		}
 		if d.Files >= driftFloor && 2*d.Lost > d.Files {
-			f.alarms = append(f.alarms, alarm{base.ID, ledger.SlowChange, "MOST OF " + f.folder + " HAS BEEN CHANGED OR REMOVED over its last backups"})
+			f.alarms = append(f.alarms, alarm{base, ledger.SlowChange, "MOST OF " + f.folder + " HAS BEEN CHANGED OR REMOVED over its last backups"})
 		}
 		d.Suspect = d.Suspect || d.Lost > max(last.Lost, f.step) && d.Lost >= massChangeFloor && d.Lost*suspectShare >= d.Files
 	}
@@ -221,26 +217,4 @@ func (f *driftFollower) compare(ctx context.Context, base *manifest.Revision) (i
 		f.exact[base.ID] = loss.files
 	}
 	return f.exact[base.ID], nil
-}
-
-// pin comes before the commit: a run that dies between the two raises the alarm again.
-func (b *attempt) pin(ctx context.Context, alarms []alarm) error {
-	if len(alarms) == 0 || b.asked.PinFor < 0 {
-		return nil
-	}
-	if err := b.lease.Need(ctx); err != nil {
-		return err
-	}
-	now, span, pinned := b.view.Tuning.Now(), cmp.Or(b.asked.PinFor, defaultPin), map[string]bool{}
-	for _, a := range alarms {
-		// Any key may pin, so a pin that is about to end does not stand for this one.
-		if b.lease.State.PinOf(a.revision, now.Add(span/2)) == nil && !pinned[a.revision] {
-			pinned[a.revision] = true
-			if err := b.view.Ledger.Pin(ctx, a.revision, a.why, now.Add(span)); err != nil {
-				return fmt.Errorf("pinning revision %s: %w", a.revision, err)
-			}
-		}
-	}
-	_, err := b.view.NoteAlarms(ctx)
-	return err
 }

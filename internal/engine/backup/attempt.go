@@ -49,7 +49,7 @@ type attempt struct {
 	// replayed is set if the tree is not on a disk, and is no stream.
 	replayed bool
 	// doubtful is set if the parent's own backup never confirmed it, and superseded
-	// if a newer revision is unreadable or not to be built on.
+	// if a newer revision is unreadable or not to be built on, or if only a lock or a pin has kept the parent.
 	doubtful, superseded bool
 
 	lease   *session.Lease

@@ -80,6 +80,7 @@ func (b *attempt) buildOnLast(ctx context.Context, rows []*ledger.Row) error {
 			continue
 		}
 		b.parent, b.parentRow, b.doubtful = rev, row, !row.Confirmed
+		b.superseded = b.superseded || row.Forgotten
 		return nil
 	}
 	return nil

@@ -11,7 +11,6 @@ import (
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
-	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 // This file gives a revision its place among those of its folder. Every program orders them by sequence number and
@@ -61,7 +60,7 @@ func CountUntil(ctx context.Context, w *session.View, rows []*ledger.Row, t time
 	if err != nil {
 		return 0, err
 	}
-	between, _, err := firstThat(ctx, w, rows[from:], w.Ledger.Judge.MayBuildOn)
+	between, _, err := w.FirstThat(ctx, rows[from:], w.Ledger.Judge.MayBuildOn)
 	if err != nil {
 		return 0, err
 	}
@@ -73,7 +72,7 @@ func CountUntil(ctx context.Context, w *session.View, rows []*ledger.Row, t time
 func countUntil(ctx context.Context, w *session.View, rows []*ledger.Row, t time.Time, believed func(*manifest.Revision) bool) (int, error) {
 	from, to := 0, len(rows)
 	for i := to - 1; from < to; i = (from + to) / 2 {
-		switch passed, rev, err := firstThat(ctx, w, rows[i:to], believed); {
+		switch passed, rev, err := w.FirstThat(ctx, rows[i:to], believed); {
 		case err != nil:
 			return 0, err
 		case rev == nil || rev.Time.After(t):
@@ -83,16 +82,6 @@ func countUntil(ctx context.Context, w *session.View, rows []*ledger.Row, t time
 		}
 	}
 	return from, nil
-}
-
-// firstThat returns the first revision that can be read and is believed, or nil, and how many rows come before it.
-func firstThat(ctx context.Context, w *session.View, rows []*ledger.Row, believed func(*manifest.Revision) bool) (int, *manifest.Revision, error) {
-	for i, row := range rows {
-		if rev, err := w.Load(ctx, row); !objectio.IsDamage(err) && (err != nil || believed(rev)) {
-			return i, rev, err
-		}
-	}
-	return len(rows), nil, nil
 }
 
 // byDate is the place that a time gives a revision.

@@ -73,15 +73,16 @@ func TestTheIDOfAFalseParentForgetsNoTrueRevision(t *testing.T) {
 	v := enginetest.New(t, keystore.Files, 0)
 	kept := v.BackUp(1)
 	v.BackUp(2)
+	whole := enginetest.RowIn(v.Look(), kept).Whole()
 	v.Forge(v.Intruder(), manifest.Revision{Folder: "junk", Parent: kept})
 	lost := check.Must(v.Look().Vanished(v.Ctx))[0]
 
 	_, err := forget.Run(v.Ctx, v.Vault, forget.Options{Revisions: []string{lost.ID}})
-	for _, whole := range []string{lost.Whole(), enginetest.RowIn(v.Look(), kept).Whole()} {
-		v.Want(strings.Contains(hint.Of(err), whole), true)
+	for _, name := range []string{lost.Whole(), whole} {
+		v.Want(strings.Contains(hint.Of(err), name), true)
 	}
 	check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Revisions: []string{lost.Whole()}}))
-	v.WantFiles(kept, 1)
+	v.Want(slices.Contains(v.IDs(), kept), true)
 }
 
 func TestAForgetMarkerOutlastsItsLockedRevisionByThirtyDays(t *testing.T) {

@@ -17,6 +17,7 @@ import (
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/object"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 	"github.com/quire-backup/quire/internal/vault/packfile"
 	"github.com/quire-backup/quire/internal/vault/pagestore"
 )
@@ -141,6 +142,16 @@ func (w *View) LoadAll(ctx context.Context, rows []*ledger.Row) ([]ledger.Loaded
 		}
 	}
 	return all, err
+}
+
+// FirstThat returns the first revision that can be read and is believed, or nil, and how many rows come before it.
+func (w *View) FirstThat(ctx context.Context, rows []*ledger.Row, believed func(*manifest.Revision) bool) (int, *manifest.Revision, error) {
+	for i, row := range rows {
+		if rev, err := w.Load(ctx, row); !objectio.IsDamage(err) && (err != nil || believed(rev)) {
+			return i, rev, err
+		}
+	}
+	return len(rows), nil, nil
 }
 
 // Read writes a file's contents to out.
