@@ -38,9 +38,7 @@ func SetPin(ctx context.Context, v *session.Vault, name string, pinned bool) (in
 		return rev, w.Report.With(fmt.Errorf("revision %s is not pinned", row.ID), report.SeePins)
 	case !pinned:
 		err = w.Store.WithRoom(ctx, func() error { return w.Ledger.Unpin(ctx, w.State, row.ID) })
-	case pin != nil && pin.Why == ledger.ByHand && pin.Until.IsZero(): // Any key may pin, and say "by hand" of a pin that ends.
-		return rev, nil
-	default:
+	default: // A pin that is there already may be an intruder's, or may end by an unpin in the vault that this is a copy of.
 		err = w.Store.WithRoom(ctx, func() error { return w.Ledger.Pin(ctx, row.ID, ledger.ByHand, time.Time{}) })
 	}
 	if err != nil {

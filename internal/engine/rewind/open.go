@@ -160,8 +160,12 @@ func Narrow(ctx context.Context, v *session.Vault) error {
 		return err
 	}
 	needed, err := uses.Needed(ctx, going, nil)
-	if err == nil {
-		past.Narrow(needed)
+	if err != nil {
+		return err
 	}
-	return err
+	for _, name := range w.Healed() { // Only its spare may be left.
+		needed[name] = true
+	}
+	past.Narrow(needed)
+	return nil
 }

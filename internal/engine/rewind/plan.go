@@ -171,7 +171,7 @@ func isOthersEntry(past *history.Past, name object.Name) bool {
 	case object.Lease, object.Clock, object.RecoveryDate, object.Recovery:
 		return false
 	case object.Forgetting: // A recovery forgets only revisions that never were.
-		return past.Own[name.Revision.Name()] != nil
+		return past.Own[name.Revision.Name()] != nil || past.Own[name.Text] != nil
 	}
 	return name.Kind.InLog()
 }

@@ -183,6 +183,9 @@ func settle(ctx context.Context, past *history.Past, v *session.Vault, p *plan) 
 		return err
 	}
 	state, err := l.Read(ctx)
+	if err == nil {
+		err = renewPins(ctx, past, v)
+	}
 	if err != nil {
 		return err
 	}
@@ -196,6 +199,22 @@ func settle(ctx context.Context, past *history.Past, v *session.Vault, p *plan) 
 		return nil
 	}
 	return session.WithLease(ctx, v, session.Needs{Writes: backend.Write}, cover.Complete) // A prune may have replaced that time's parity since.
+}
+
+// renewPins doubles each pin whose unpin has been hidden, since anyone can put that back.
+func renewPins(ctx context.Context, past *history.Past, v *session.Vault) error {
+	w, err := session.NewView(ctx, v.On(v.Store.Plain()), false)
+	if err != nil {
+		return err
+	}
+	defer w.Close()
+	l, seen := v.NewLedger(), map[string]bool{}
+	for text := range past.Own {
+		if name := object.Parse(text); name.Kind == object.Unpin && !seen[name.ID] && err == nil {
+			seen[name.ID], err = true, l.PinAgain(ctx, w.State, name)
+		}
+	}
+	return err
 }
 
 // skipSequences takes each folder's numbering past the revisions that were hidden, so that a machine which has seen those finds

@@ -130,7 +130,7 @@ func (p *Past) LaterKeys() *bucket.Version { return p.laterKeys }
 func (p *Past) StandIns(ctx context.Context) (map[string]bool, error) {
 	names := map[string]bool{}
 	note := func(h History) {
-		if name := object.Parse(h[0].Name); name.Kind.IsData() && !name.IsSpare && h.Until(p.At).Current() == nil && p.Shown(h) != nil {
+		if name := object.Parse(h[0].Name); name.Kind.IsData() && p.standsForItself(name) && h.Until(p.At).Current() == nil && p.Shown(h) != nil {
 			names[name.Text] = true
 		}
 	}
@@ -173,12 +173,12 @@ func (p *Past) LaterRevisions() (names []object.RevisionName) {
 	later := map[string]bool{}
 	for text, h := range p.Own {
 		name := object.Parse(text)
-		if (name.Kind == object.Revision || name.Kind == object.Confirmation || name.Kind == object.Pin) && !name.IsSpare && len(h.Until(p.At)) == 0 {
+		if (name.Kind == object.Revision || name.Kind == object.Confirmation || name.Kind == object.Pin) && p.standsForItself(name) && len(h.Until(p.At)) == 0 {
 			later[name.Revision.ID] = true
 		}
 	}
 	for text, h := range p.Own {
-		if name := object.Parse(text); name.Kind == object.Revision && !name.IsSpare && later[name.Revision.ID] && h.First() != nil {
+		if name := object.Parse(text); name.Kind == object.Revision && p.standsForItself(name) && later[name.Revision.ID] && h.First() != nil {
 			names = append(names, name.Revision)
 		}
 	}
@@ -199,6 +199,9 @@ func (p *Past) Shown(h History) *bucket.Version {
 		return nil
 	}
 	name, then := object.Parse(h[0].Name), h.Until(p.At)
+	if name.Kind == object.Forgetting && then.Current() == nil && h[:len(h)-len(then)].First() != nil {
+		then = nil // A recovery had undone the forgetting, and it has been done again since.
+	}
 	switch kind := name.Kind; {
 	case p.laterKeys != nil && kind == object.KeyFile:
 		return p.laterKeys
@@ -208,7 +211,7 @@ func (p *Past) Shown(h History) *bucket.Version {
 		}
 	case then.Current() != nil, len(then) > 0 && (!kind.IsData() || !p.standIns):
 		return then.Current()
-	case p.falseMarkers[name.Text], name.IsSpare && p.Shown(p.Own[name.Text]) == nil:
+	case p.falseMarkers[name.Text], name.IsSpare && !p.standsForItself(name) && p.Shown(p.Own[name.Text]) == nil:
 		return nil
 	case (kind.IsPack() || kind == object.File && p.standIns) && (p.needed == nil || p.needed[name.Text]), kind.IsParity() && p.laterParity:
 	case kind == object.Table, kind == object.Condemnation, kind == object.Wait, kind == object.Replacement && p.standIns:
@@ -221,6 +224,9 @@ func (p *Past) Shown(h History) *bucket.Version {
 	}
 	return h.First()
 }
+
+// standsForItself is false only of a spare whose original has a version. If that has been lost, the spare is judged in its place.
+func (p *Past) standsForItself(name object.Name) bool { return !name.IsSpare || p.Own[name.Text].First() == nil }
 
 // listChapters needs p.mu.
 func (p *Past) listChapters(ctx context.Context) error {

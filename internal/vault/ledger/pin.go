@@ -92,6 +92,16 @@ func (l *Ledger) Unpin(ctx context.Context, s *State, revision string) error {
 	return nil
 }
 
+// PinAgain writes a new pin in the place of the one that an unpin names, if that holds in s. The unpin does not end the new one.
+func (l *Ledger) PinAgain(ctx context.Context, s *State, unpin object.Name) error {
+	for _, p := range s.unended(unpin.Revision.ID) {
+		if p.id == unpin.ID {
+			return l.Pin(ctx, unpin.Revision.ID, p.Why, p.Until)
+		}
+	}
+	return nil
+}
+
 // MendPins writes the pins that a copy has on a revision and has not ended, and that s lacks. Each keeps its name, so one that s has ended stays ended.
 func (l *Ledger) MendPins(ctx context.Context, s, other *State, revision string) error {
 	unended := other.unended(revision)
