@@ -239,7 +239,7 @@ func (w *world) takeOverBeforeUpkeep() time.Time {
 
 // hasVersionOf reports whether the bucket has a revision's record, hidden or not.
 func (w *world) hasVersionOf(id string) (found bool) {
-	for v, err := range w.bucket.Connect(w.gate).(bucket.Versioned).Versions(w.Context(), object.RevisionPrefix) {
+	for v, err := range w.bucket.Connect(nil).(bucket.Versioned).Versions(w.Context(), object.RevisionPrefix) {
 		w.must("listing", err)
 		found = found || !v.Marker && strings.HasSuffix(v.Name, id)
 	}

@@ -7,10 +7,12 @@ import (
 	"github.com/quire-backup/quire/internal/dev/check"
 	"github.com/quire-backup/quire/internal/dev/enginetest"
 	"github.com/quire-backup/quire/internal/engine/forget"
+	"github.com/quire-backup/quire/internal/engine/keychange"
 	"github.com/quire-backup/quire/internal/engine/prune"
 	"github.com/quire-backup/quire/internal/engine/repair"
 	"github.com/quire-backup/quire/internal/engine/replay"
 	"github.com/quire-backup/quire/internal/vault/keystore"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/object"
 )
 
@@ -55,4 +57,19 @@ func TestARecoveryKeepsALaterIndexPackThatOnlyItsSpareHolds(t *testing.T) {
 	v.Reopen(nil)
 	check.Must(repair.Run(v.Ctx, v.Vault, repair.Options{}))
 	v.WantFiles(v.IDs()[0], 1)
+}
+
+func TestARecoveryLeavesNoFalseSpareToStopAPrune(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 10)
+	id, intruder := v.BackUp(1), v.Intruder()
+	then := v.Bucket.Now()
+	pin := check.Must(intruder.Ledger.Judge.Marker(object.Pin, object.PinPrefix+id+"-"+ledger.NewID()+"-"+ledger.ByHand+"-0-"))
+	for _, name := range []string{pin, object.RollPrefix + "99-log-" + ledger.NewID()} {
+		check.Put(v.Bucket.Connect(nil), object.SpareOf(name), []byte("junk"))
+	}
+	check.OK(keychange.ChangePassphrase(v.Ctx, v.Vault, enginetest.Passphrase)) // With a later key file come the later rolls.
+
+	check.OK(recoverTo(v, then, nil))
+	v.Reopen(nil)
+	check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
 }

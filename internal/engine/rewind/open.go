@@ -140,7 +140,11 @@ func Narrow(ctx context.Context, v *session.Vault) error {
 	for name := range w.Health.Unreadable {
 		doubted = append(doubted, object.Parse(name))
 	}
-	past.LeaveOutLater(doubted)
+	junk, err := junkRolls(ctx, w)
+	if err != nil {
+		return err
+	}
+	past.LeaveOutLater(append(doubted, junk...))
 	going, err := past.StandIns(ctx)
 	if err != nil {
 		return err
@@ -168,4 +172,19 @@ func Narrow(ctx context.Context, v *session.Vault) error {
 	}
 	past.Narrow(needed)
 	return nil
+}
+
+// junkRolls returns the rolls of which there is only a spare, and that does not open.
+func junkRolls(ctx context.Context, w *session.View) (junk []object.Name, _ error) {
+	lost := slices.DeleteFunc(w.Healed(), func(name string) bool { return object.KindOf(name) != object.Roll })
+	if len(lost) == 0 {
+		return nil, nil
+	}
+	sound, err := w.NewLedger().DamagedRolls(ctx, w.AsHealed(nil).NewLedger())
+	for _, name := range lost {
+		if !slices.Contains(sound, name) {
+			junk = append(junk, object.Parse(name))
+		}
+	}
+	return junk, err
 }

@@ -184,7 +184,7 @@ func settle(ctx context.Context, past *history.Past, v *session.Vault, p *plan) 
 	}
 	state, err := l.Read(ctx)
 	if err == nil {
-		err = renewPins(ctx, past, v)
+		err = secureMarkers(ctx, past, v)
 	}
 	if err != nil {
 		return err
@@ -201,13 +201,19 @@ func settle(ctx context.Context, past *history.Past, v *session.Vault, p *plan) 
 	return session.WithLease(ctx, v, session.Needs{Writes: backend.Write}, cover.Complete) // A prune may have replaced that time's parity since.
 }
 
-// renewPins doubles each pin whose unpin has been hidden, since anyone can put that back.
-func renewPins(ctx context.Context, past *history.Past, v *session.Vault) error {
+// secureMarkers doubles each pin whose unpin has been hidden, since anyone can put that back.
+// It also stores the markers of which there is only a spare. An intruder can have written those, and they would stop a prune.
+func secureMarkers(ctx context.Context, past *history.Past, v *session.Vault) error {
 	w, err := session.NewView(ctx, v.On(v.Store.Plain()), false)
 	if err != nil {
 		return err
 	}
 	defer w.Close()
+	for _, name := range w.Healed() {
+		if parsed := object.Parse(name); parsed.Kind.Rules().Authentication == object.Marker && !slices.Contains(w.State.Doubted(), parsed) && err == nil {
+			err = v.Store.Put(ctx, name, nil, backend.PutOptions{Durable: true})
+		}
+	}
 	l, seen := v.NewLedger(), map[string]bool{}
 	for text := range past.Own {
 		if name := object.Parse(text); name.Kind == object.Unpin && !seen[name.ID] && err == nil {
