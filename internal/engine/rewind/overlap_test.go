@@ -94,3 +94,19 @@ func TestARecoveryIsUnfinishedIfWhatItHidIsPutBack(t *testing.T) {
 	_, _, err := rewind.Recover(v.Ctx, v.Bucket.Connect(gate), then, v.Options, false)
 	v.Want(strings.Contains(fmt.Sprint(err), "someone stored "+marker), true)
 }
+
+func TestAPruneThatSleptThroughARecoveryMovesNothingOfWhatWasSetAside(t *testing.T) {
+	v := enginetest.New(t, keystore.Packs, 0)
+	v.BackUp(1, 2, 3)
+	then := v.Bucket.Now()
+	v.BackUp(1)
+	setAside, arrived := v.IDs()[1], v.Bucket.Now()
+	keepLast(v)
+	v.Options.StateDir = ""
+	v.Reopen(enginetest.Before("put", object.ContentPack, func() { check.OK(recoverTo(v, then, nil)) }))
+	for range 3 {
+		check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{Thorough: true}))
+	}
+	v.Vault = check.Must(rewind.Open(v.Ctx, v.Bucket.Connect(nil), arrived, v.Options))
+	v.WantFiles(setAside, 1)
+}

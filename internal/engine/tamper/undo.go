@@ -90,6 +90,18 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 	return stranded, nil
 }
 
+// CheckNotRecovered fails if a recovery has ended since the check.
+func (c *Clearance) CheckNotRecovered(ctx context.Context, l *ledger.Ledger) error {
+	if c == nil {
+		return nil
+	}
+	last, err := l.LastRecovery(ctx, c.bucket, ledger.EndOfTime)
+	if err == nil && last.After(c.survey.Recovered) {
+		return report.ErrOvertaken
+	}
+	return err
+}
+
 // Undoable reports whether all from before the last recovery stays.
 func (c *Clearance) Undoable() bool { return c != nil && (c.undo.inGrace || len(c.undo.stranded) > 0) }
 
