@@ -21,6 +21,7 @@ import (
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
@@ -206,7 +207,7 @@ func candidates(s *ledger.State, loaded []ledger.Loaded) (revs []candidate) {
 	for _, l := range slices.Backward(loaded) {
 		c := candidate{Loaded: l, placeless: l.Forgotten, duplicate: l.IsDuplicate(s)}
 		if rev := l.Revision; rev != nil && !c.placeless && !c.duplicate {
-			c.placeless, placed[rev.Line()] = rev.Rewrite.Placeless || placed[rev.Line()], placed[rev.Line()] || l.Confirmed
+			c.placeless, placed[rev.Line()] = rev.Rewrite.Placeless || manifest.WasRecovered(rev) || placed[rev.Line()], placed[rev.Line()] || l.Confirmed
 		}
 		revs = append(revs, c)
 	}
