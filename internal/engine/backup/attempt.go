@@ -41,8 +41,6 @@ type attempt struct {
 	// parent is empty if the folder is new, and its row is then nil.
 	parent    *manifest.Revision
 	parentRow *ledger.Row
-	// holder says whose the folder is. It is the parent, or a later revision that another key made.
-	holder *manifest.Revision
 	// later, for a revision that is dated before the latest, is the one after it, if that can be built on.
 	later    *manifest.Revision
 	laterRow *ledger.Row

@@ -13,7 +13,6 @@ import (
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
-	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 func folderName(origin string) string {
@@ -49,9 +48,11 @@ func (b *attempt) chooseFolder(ctx context.Context) error {
 	if err := b.findParent(ctx); err != nil {
 		return err
 	}
-	p := cmp.Or(b.holder, b.parent)
+	p, err := b.holderOf(ctx, b.rows())
 	switch {
-	case p.ID == "" || isAnyones(p):
+	case err != nil:
+		return err
+	case p == nil || p.Unproven || isAnyones(p):
 	case b.comesFromHere(p):
 		if strings.EqualFold(string(p.Origin), b.origin) {
 			b.origin = string(p.Origin)
@@ -80,19 +81,23 @@ func (b *attempt) comesFromHere(rev *manifest.Revision) bool {
 		(string(rev.Origin) == b.origin || memory.SameFile(string(rev.Origin), b.origin))
 }
 
-// newest returns the last of a folder's revisions that can be read, or nil.
-func (b *attempt) newest(ctx context.Context, rows []*ledger.Row) (*manifest.Revision, error) {
-	for _, row := range slices.Backward(rows) {
-		if rev, err := b.view.Load(ctx, row); !objectio.IsDamage(err) {
-			return rev, err
-		}
+// holderOf returns the revision that says whose a folder is, or nil: the last backup that this key may build on, or failing that the last that can be read.
+// Another key could otherwise lead a second source into the folder, and keep rules would count the two as one.
+func (b *attempt) holderOf(ctx context.Context, rows []*ledger.Row) (*manifest.Revision, error) {
+	rows = slices.Clone(rows)
+	slices.Reverse(rows)
+	_, rev, err := b.view.FirstThat(ctx, rows, func(rev *manifest.Revision) bool {
+		return b.view.Ledger.Judge.MayBuildOn(rev) && !manifest.WasRecovered(rev)
+	})
+	if rev == nil && err == nil {
+		_, rev, err = b.view.FirstThat(ctx, rows, func(*manifest.Revision) bool { return true })
 	}
-	return nil, nil
+	return rev, err
 }
 
 // ownFolder returns the source's folder if that is not called by its last name, and otherwise "".
 func (b *attempt) ownFolder(ctx context.Context) (string, error) {
-	holder, err := b.newest(ctx, b.rows())
+	holder, err := b.holderOf(ctx, b.rows())
 	if err != nil || holder != nil && (isAnyones(holder) || b.comesFromHere(holder)) {
 		return "", err
 	}
@@ -101,7 +106,7 @@ func (b *attempt) ownFolder(ctx context.Context) (string, error) {
 		rows := b.view.State.Folder(b.view.Ledger.FolderTag(name))
 		if len(rows) == 0 {
 			free = cmp.Or(free, name)
-		} else if rev, err := b.newest(ctx, rows); err != nil || rev != nil && b.comesFromHere(rev) {
+		} else if rev, err := b.holderOf(ctx, rows); err != nil || rev != nil && b.comesFromHere(rev) {
 			return name, err
 		}
 	}
@@ -123,7 +128,7 @@ func (b *attempt) folderInOtherCase(ctx context.Context) (string, error) {
 		return "", nil
 	}
 	for _, rows := range b.view.State.Folders() {
-		rev, err := b.newest(ctx, rows)
+		rev, err := b.holderOf(ctx, rows)
 		if err != nil {
 			return "", err
 		}

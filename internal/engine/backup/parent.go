@@ -1,7 +1,6 @@
 package backup
 
 import (
-	"cmp"
 	"context"
 	"path/filepath"
 	"slices"
@@ -44,9 +43,6 @@ func (b *attempt) rowsUntil(ctx context.Context, t time.Time) ([]*ledger.Row, er
 	if err != nil || n == len(rows) {
 		return rows, err
 	}
-	if b.holder, err = b.newest(ctx, rows); err != nil {
-		return nil, err
-	}
 	next, err := b.view.Load(ctx, rows[n])
 	if err == nil && rows[n].Confirmed && b.view.Ledger.Judge.MayBuildOn(next) {
 		b.later, b.laterRow = next, rows[n]
@@ -71,9 +67,6 @@ func (b *attempt) buildOnLast(ctx context.Context, rows []*ledger.Row) error {
 		}
 		if err != nil {
 			return err
-		}
-		if !rev.Unproven {
-			b.holder = cmp.Or(b.holder, rev)
 		}
 		if !b.view.Ledger.Judge.MayBuildOn(rev) {
 			b.superseded = true
@@ -137,12 +130,32 @@ type inheritance struct {
 
 func (in inheritance) Keeps(ctx context.Context, e *manifest.Entry) (bool, error) {
 	if in.mustAudit() {
-		return in.Resumes(ctx, e)
+		return in.isWhole(ctx, e)
 	}
 	return in.listsAreSound(ctx, e, nil)
 }
 
+// Resumes stores e's lists of pieces anew. No revision has kept their pack from a prune, and it may have no spare.
 func (in inheritance) Resumes(ctx context.Context, e *manifest.Entry) (bool, error) {
+	if whole, err := in.isWhole(ctx, e); !whole {
+		return false, err
+	}
+	for i, list := range e.Content.Lists {
+		page, err := in.view.Pages.Load(ctx, list, nil)
+		if objectio.IsDamage(err) {
+			return false, nil
+		}
+		if err == nil {
+			e.Content.Lists[i], err = in.sink.Store(ctx, page)
+		}
+		if err != nil {
+			return false, err
+		}
+	}
+	return true, nil
+}
+
+func (in inheritance) isWhole(ctx context.Context, e *manifest.Entry) (bool, error) {
 	holds, err := in.audit()
 	if err != nil {
 		return false, err

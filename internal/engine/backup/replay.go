@@ -173,7 +173,7 @@ func (b *attempt) choosePastFolder(ctx context.Context, isKin func(*manifest.Rev
 	free := ""
 	for _, name := range append([]string{b.folder}, otherNames(cmp.Or(b.origin, "/"+b.folder))...) {
 		rows := b.view.State.Folder(b.view.Ledger.FolderTag(name))
-		holder, err := b.newest(ctx, rows)
+		holder, err := b.holderOf(ctx, rows)
 		switch {
 		case err != nil:
 			return err
