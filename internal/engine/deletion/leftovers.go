@@ -158,7 +158,7 @@ func (p *pruning) usefulVersions(ctx context.Context, seen map[leftoverKey]backe
 			inUse[object.TableOf(o.Name)] = true
 		}
 	}
-	settled := quiet && p.Marks.Whole()
+	settled := quiet && p.Marks.Whole() && !p.clearance.KeepsAll()
 	return func(l backend.Leftover) bool {
 		switch kind := object.KindOf(l.Name); {
 		case p.clearance.Keeps(l), kind == object.Condemnation && !p.clearedBlindly:

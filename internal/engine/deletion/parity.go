@@ -67,7 +67,7 @@ func (p *pruning) withParityPolicy(ctx context.Context, keep func(*parity.Keeper
 	policy, known := ReplacingParity(ctx, l), false
 	policy.Running = func() (func(backend.Object) bool, error) {
 		now, theirs, err := l.Others(ctx)
-		known = err == nil && p.Marks.HasAll(now) && len(p.live) == 0
+		known = err == nil && p.Marks.HasAll(now) && len(p.live) == 0 && !p.clearance.KeepsAll()
 		return theirs, err
 	}
 	policy.Dead = func(names map[string]bool) (map[string]bool, error) {

@@ -98,15 +98,16 @@ func (a *applying) prune(ctx context.Context, unused *Unused) error {
 // spareForUndo takes out of the plan what undoing a recovery may need. A revision that was set aside shares
 // objects with earlier ones, and those may have been forgotten.
 func (p *pruning) spareForUndo() {
-	planned := len(p.Waste)
-	p.Waste = slices.DeleteFunc(p.Waste, func(o packfile.Waste) bool {
-		wanted := p.clearance.MayBeWanted(o.Object)
-		if wanted && p.condemned.Has(o.Name) {
-			p.Held = append(p.Held, o.Name)
+	spared := 0
+	if p.clearance.KeepsAll() {
+		for _, o := range p.Waste {
+			if p.condemned.Has(o.Name) {
+				p.Held = append(p.Held, o.Name)
+			}
 		}
-		return wanted
-	})
-	p.clearance.WarnOfUndo(p.view.Report, planned-len(p.Waste))
+		spared, p.Waste, p.Postponed = len(p.Waste)+int(p.Postponed.Objects), nil, Unused{}.Postponed
+	}
+	p.clearance.WarnOfUndo(p.view.Report, spared)
 }
 
 func (p *pruning) countKept() {

@@ -112,11 +112,7 @@ func (r *removal) rewrite(ctx context.Context, batch []*packfile.Waste) error {
 		r.BytesDownloaded += o.Download
 		r.meter.Bytes.Add(o.Download)
 	}
-	if err := r.view.Store.Flush(ctx); err != nil {
-		return err
-	}
-	// Only what is older than a recovery stays for the revisions that it has set aside, so their pieces must not move now.
-	return r.clearance.CheckNotRecovered(ctx, r.view.Ledger)
+	return r.view.Store.Flush(ctx)
 }
 
 func namesOf(objects []*packfile.Waste) (names []string) {

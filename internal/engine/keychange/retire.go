@@ -2,6 +2,7 @@ package keychange
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -13,8 +14,11 @@ import (
 	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/object"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 	"github.com/quire-backup/quire/internal/vault/packfile"
+	"github.com/quire-backup/quire/internal/vault/parity"
 	"github.com/quire-backup/quire/internal/vault/trust"
 )
 
@@ -41,7 +45,7 @@ func retire(ctx context.Context, v *session.Vault, w *session.View, file *crypt.
 	if marks = append(marks, reports...); err != nil {
 		return err
 	}
-	setAside, err := w.Ledger.ProvenSetAside(ctx)
+	setAside, err := provenSetAside(ctx, w)
 	if marks = append(marks, setAside...); err != nil {
 		return err
 	}
@@ -108,7 +112,7 @@ func lateMarks(ctx context.Context, before *session.View, retired func(uint32) b
 	marks, _, err := provenRevisions(ctx, before, late, retired)
 	if err == nil && !slices.Equal(now.Names(object.Recovery), before.State.Names(object.Recovery)) { // It may have set a late one aside.
 		var setAside []trust.Mark
-		setAside, err = before.Ledger.ProvenSetAside(ctx)
+		setAside, err = provenSetAside(ctx, before)
 		marks = append(marks, setAside...)
 	}
 	for _, name := range slices.Concat(now.Names(object.Forgetting), now.Names(object.Unpin), now.Names(object.Recovery)) {
@@ -129,6 +133,36 @@ func provenRevisions(ctx context.Context, w *session.View, rows []*ledger.Row, w
 		}
 	}
 	return marks, unreadable, err
+}
+
+// provenSetAside returns the marks of the proven revisions that a recovery has set aside, so that they can still be read.
+func provenSetAside(ctx context.Context, w *session.View) (marks []trust.Mark, _ error) {
+	setAside, err := w.Ledger.SetAside(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for name, aside := range setAside {
+		for _, v := range aside.Versions { // Some may be junk, or have rotted.
+			if v.Marker {
+				continue
+			}
+			var rev *manifest.Revision
+			sealed, err := w.Ledger.ReadVersion(ctx, v)
+			if object.Parse(v.Name).IsSpare {
+				sealed = parity.FromSpare(sealed)
+			}
+			if err == nil {
+				rev, err = w.Ledger.OpenRevision(ctx, &ledger.Row{RevisionName: name}, sealed)
+			}
+			if err == nil && !rev.Unproven {
+				marks = append(marks, rev.Mark)
+				break
+			} else if err != nil && !objectio.IsDamage(err) && !errors.Is(err, backend.ErrArchived) {
+				return nil, err
+			}
+		}
+	}
+	return marks, nil
 }
 
 func provenPacks(ctx context.Context, w *session.View, wanted func(author uint32) bool) ([]trust.Mark, error) {

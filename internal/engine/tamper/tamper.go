@@ -50,7 +50,7 @@ func Check(ctx context.Context, w *session.View, consequence string) (*Clearance
 	c := &Clearance{bucket: b, survey: s}
 	// A pin, say, may have been hidden only while the log was listed.
 	for _, v := range s.Restored {
-		misread, err := w.Ledger.Misread(ctx, b, v)
+		misread, err := w.Ledger.Misread(ctx, v)
 		if err != nil {
 			return nil, err
 		}

@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/session"
@@ -90,28 +89,14 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 	return stranded, nil
 }
 
-// CheckNotRecovered fails if a recovery has ended since the check.
-func (c *Clearance) CheckNotRecovered(ctx context.Context, l *ledger.Ledger) error {
-	if c == nil {
-		return nil
-	}
-	last, err := l.LastRecovery(ctx, c.bucket, ledger.EndOfTime)
-	if err == nil && last.After(c.survey.Recovered) {
-		return report.ErrOvertaken
-	}
-	return err
-}
-
 // Undoable reports whether all from before the last recovery stays.
 func (c *Clearance) Undoable() bool { return c != nil && (c.undo.inGrace || len(c.undo.stranded) > 0) }
 
-// MayBeWanted reports whether a revision that such a recovery has set aside may use an object which is still current.
-// To delete that takes every version, so it does not matter that someone has put another on top.
-func (c *Clearance) MayBeWanted(o backend.Object) bool {
-	return c.Undoable() && c.undo.revisionSetAside && (!o.Modified.After(c.survey.Recovered) || c.survey.Rewritten.Has(o.Name))
-}
+// KeepsAll reports whether such a recovery has set a revision aside. What that uses is not marked, so no contents and no index may go.
+// Their dates say nothing, since a repair or a prune may have stored a piece anew.
+func (c *Clearance) KeepsAll() bool { return c.Undoable() && c.undo.revisionSetAside }
 
-// WarnOfUndo says why a prune leaves what it could otherwise free. Spared counts what MayBeWanted has kept.
+// WarnOfUndo says why a prune leaves what it could otherwise free. Spared counts what KeepsAll has kept.
 func (c *Clearance) WarnOfUndo(r *report.Reporter, spared int) {
 	const mostNamed = 20
 	switch {
@@ -121,7 +106,7 @@ func (c *Clearance) WarnOfUndo(r *report.Reporter, spared int) {
 		for _, row := range named {
 			ids, names = append(ids, row.ID), append(names, row.Whole())
 		}
-		err := fmt.Errorf("nothing from before the last recovery is freed, because it set aside revisions that are pinned, or may be the last of their folder: %s", strings.Join(ids, ", "))
+		err := fmt.Errorf("nothing is freed, because the last recovery set aside revisions that are pinned, or may be the last of their folder: %s", strings.Join(ids, ", "))
 		r.WarnOnce("undo", r.With(err, report.RestoreOrForget, history.Stamp(named[len(named)-1].Arrived.Add(time.Millisecond)), strings.Join(names, " ")))
 	case spared > 0:
 		r.WarnOnce("undo", fmt.Errorf("the prune leaves %s until %s, for the sake of the revisions that the last recovery set aside",

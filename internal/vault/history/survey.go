@@ -45,8 +45,6 @@ type Survey struct {
 	Superseded ledger.Keys
 	// SetAside has those that the last recovery left hidden, and that nobody has touched since.
 	SetAside ledger.Keys
-	// Rewritten has those that had a version by the last recovery, and have had another since.
-	Rewritten ledger.Keys
 	// Restored has the objects that have been hidden or replaced, and are back as they were.
 	Restored []bucket.Version
 }
@@ -54,7 +52,7 @@ type Survey struct {
 // Survey looks at the bucket as it was at until. The ledger may be nil. Visit, which may be too,
 // is given the versions that hold each lasting object: the rightful one, and then the current one if that is a copy of it.
 func (b *Bucket) Survey(ctx context.Context, l *ledger.Ledger, until time.Time, visit func([]bucket.Version)) (_ *Survey, err error) {
-	s, proven := &Survey{Changes: Changes{}, Superseded: ledger.Keys{}, SetAside: ledger.Keys{}, Rewritten: ledger.Keys{}}, 0
+	s, proven := &Survey{Changes: Changes{}, Superseded: ledger.Keys{}, SetAside: ledger.Keys{}}, 0
 	if s.Recovered, err = l.LastRecovery(ctx, b, until); err != nil {
 		return nil, err
 	}
@@ -68,9 +66,6 @@ func (b *Bucket) Survey(ctx context.Context, l *ledger.Ledger, until time.Time, 
 		}
 		if h[0].Marker && !h[0].Modified.After(s.Recovered) {
 			s.SetAside[ledger.KeyOf(name)] = true
-		}
-		if h[0].Modified.After(s.Recovered) && len(h.Until(s.Recovered)) > 0 {
-			s.Rewritten[ledger.KeyOf(name)] = true
 		}
 		h = h.Until(until)
 		rightful, top := h.Rightful(s.Recovered), h.Current()

@@ -137,12 +137,12 @@ func (l *Ledger) get(ctx context.Context, name string, open func(sealed []byte) 
 }
 
 // Misread reports whether this ledger has found a record missing or damaged, and that was not the given version's fault.
-func (l *Ledger) Misread(ctx context.Context, b bucket.Versioned, v bucket.Version) (bool, error) {
+func (l *Ledger) Misread(ctx context.Context, v bucket.Version) (bool, error) {
 	sum, failed := l.failed.Load(v.Name)
 	if !failed {
 		return false, nil
 	}
-	sealed, err := objectio.All(ctx, firstVersions{l.Backend, b, map[string]bucket.Version{v.Name: v}}, v.Name, 2*framing.MaxSize)
+	sealed, err := l.ReadVersion(ctx, v)
 	if objectio.IsDamage(err) {
 		return true, nil
 	}

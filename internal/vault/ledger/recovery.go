@@ -13,7 +13,6 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/transfer/bucket"
 	"github.com/quire-backup/quire/internal/vault/framing"
-	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/object"
 	"github.com/quire-backup/quire/internal/vault/objectio"
 	"github.com/quire-backup/quire/internal/vault/trust"
@@ -108,6 +107,12 @@ func (f firstVersions) Get(ctx context.Context, name string, offset, length int6
 	return body, err
 }
 
+// ReadVersion returns the bytes of one version of a record, on a store that has versions.
+func (l *Ledger) ReadVersion(ctx context.Context, v bucket.Version) ([]byte, error) {
+	b, _ := backend.As[bucket.Versioned](l.Backend)
+	return objectio.All(ctx, firstVersions{l.Backend, b, map[string]bucket.Version{v.Name: v}}, v.Name, 2*framing.MaxSize)
+}
+
 // Hidden returns the revisions of which s has no trace, but of which the store keeps a hidden version.
 // Forget deletes every version, so someone else has hidden them, unless a recovery has.
 func (l *Ledger) Hidden(ctx context.Context, s *State) (hidden []*Row, err error) {
@@ -139,6 +144,8 @@ type Aside struct {
 	First bucket.Version
 	// PutBack is set if someone has written to its name since the recovery.
 	PutBack bool
+	// Versions are those of its record and of that one's spare, with the markers that hide them.
+	Versions []bucket.Version
 }
 
 // SetAside returns the revisions that the last recovery left hidden. It knows of none on a store that shows no versions.
@@ -155,41 +162,28 @@ func (l *Ledger) SetAside(ctx context.Context) (map[object.RevisionName]*Aside, 
 	if err != nil || recovered.IsZero() {
 		return names, err
 	}
-	for h, err := range bucket.Histories(b.Versions(ctx, object.RevisionPrefix)) {
-		if err != nil {
-			return nil, err
-		}
-		then := slices.IndexFunc(h, func(v bucket.Version) bool { return !v.Modified.After(recovered) })
-		if name := object.Parse(h[0].Name); name.Kind == object.Revision && then >= 0 && h[then].Marker {
-			names[name.Revision] = &Aside{h[len(h)-1], then > 0}
+	// If a record has been lost, its spare stands for it. That of a forgotten revision is only waiting for a prune.
+	accounted := map[object.RevisionName]bool{}
+	for _, prefix := range []string{object.RevisionPrefix, object.SpareOf(object.RevisionPrefix)} {
+		for h, err := range bucket.Histories(b.Versions(ctx, prefix)) {
+			if err != nil {
+				return nil, err
+			}
+			name := object.Parse(h[0].Name)
+			if name.Kind != object.Revision {
+				accounted[name.Revision] = accounted[name.Revision] || name.Kind == object.Forgetting
+				continue
+			}
+			then := slices.IndexFunc(h, func(v bucket.Version) bool { return !v.Modified.After(recovered) })
+			if then >= 0 && h[then].Marker && !accounted[name.Revision] {
+				names[name.Revision] = &Aside{First: h[len(h)-1], PutBack: then > 0}
+			}
+			if accounted[name.Revision] = true; names[name.Revision] != nil {
+				names[name.Revision].Versions = append(names[name.Revision].Versions, h...)
+			}
 		}
 	}
 	return names, nil
-}
-
-// ProvenSetAside returns the marks of those of them that are proven, so that they can still be read after a change of keys.
-func (l *Ledger) ProvenSetAside(ctx context.Context) (marks []trust.Mark, _ error) {
-	setAside, err := l.SetAside(ctx)
-	if err != nil {
-		return nil, err
-	}
-	b, _ := backend.As[bucket.Versioned](l.Backend)
-	for name, aside := range setAside {
-		if aside.First.Marker {
-			continue
-		}
-		var rev *manifest.Revision
-		sealed, err := objectio.All(ctx, firstVersions{l.Backend, b, map[string]bucket.Version{name.Name(): aside.First}}, name.Name(), 2*framing.MaxSize)
-		if err == nil {
-			rev, err = l.OpenRevision(ctx, &Row{RevisionName: name}, sealed)
-		}
-		if err == nil && !rev.Unproven {
-			marks = append(marks, rev.Mark)
-		} else if err != nil && !objectio.IsDamage(err) && !errors.Is(err, backend.ErrArchived) {
-			return nil, err
-		}
-	}
-	return marks, nil
 }
 
 // EndOfTime is later than every version.

@@ -159,7 +159,7 @@ func (l *Ledger) UnprovenOrders(ctx context.Context, s *State) (map[string]trust
 		}
 	}
 	return marks, l.eachOrder(ctx, s, func(name string, made trust.Evidence, proven bool) {
-		if !proven && made.Author == trust.Full {
+		if !proven && made.Author == trust.Full && object.KindOf(name) != object.Wait { // Without its wait, a prune's record is merely obeyed for longer.
 			marks[name] = made.Mark
 		}
 	})

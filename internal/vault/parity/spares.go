@@ -93,6 +93,12 @@ func SpareFor(ctx context.Context, b backend.Backend, name string) ([]byte, erro
 	return withChecksums(data), err
 }
 
+// FromSpare returns what is sound of the object that a spare holds.
+func FromSpare(spare []byte) []byte {
+	data, _ := overlay(nil, spare)
+	return data
+}
+
 func isBegin(name string) bool { return strings.HasPrefix(name, object.BeginPrefix) }
 
 // Finish gives the log's first marker its spare. That comes after all other cover, so that
