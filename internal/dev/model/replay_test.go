@@ -8,12 +8,12 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/quire-backup/quire/internal/dev/check"
+	"github.com/quire-backup/quire/internal/transfer/bucket"
 	"github.com/quire-backup/quire/internal/vault/object"
 	quire "github.com/quire-backup/quire/sync"
 )
@@ -67,17 +67,24 @@ func (w *world) rewrite(machine, name string) error {
 	return err
 }
 
+// isStored reports whether the bucket has any version of a revision's record.
+func (w *world) isStored(name object.RevisionName) bool {
+	versions := w.bucket.Connect(nil).(bucket.Versioned).Versions(w.Context(), name.Name())
+	return slices.ContainsFunc(check.Must(bucket.Named(name.Name(), versions)), func(v bucket.Version) bool { return !v.Marker })
+}
+
 func (w *world) noteRewrites(name string, replacements map[string]string, err error) {
 	w.strayRewrite = w.strayRewrite || err != nil
 	forgotten := map[string]bool{}
-	for text := range w.bucket.Objects() {
-		if marker := object.Parse(text); marker.Kind == object.Forgetting && w.loot[text] == nil && !strings.Contains(text, "spare") {
+	for v, err := range w.bucket.Connect(nil).(bucket.Versioned).Versions(w.Context(), object.RevisionPrefix) { // A recovery may have hidden a marker.
+		w.must("listing", err)
+		if marker := object.Parse(v.Name); marker.Kind == object.Forgetting && w.loot[v.Name] == nil && (v.Latest && !v.Marker || !w.isStored(marker.Revision)) {
 			forgotten[marker.Revision.ID] = true
 		}
 	}
 	for i, r := range w.revisions {
 		switch _, has := r.source.files[name]; {
-		case replacements[r.id] != "" && (err == nil || forgotten[r.id] || !w.hasVersionOf(r.id)): // A recovery may have hidden the marker.
+		case replacements[r.id] != "" && (err == nil || forgotten[r.id]):
 			less := &source{files: maps.Clone(r.source.files)}
 			delete(less.files, name)
 			w.revisions[i].id, w.revisions[i].source = replacements[r.id], less

@@ -43,6 +43,7 @@ const (
 	RestoreOrForget     // moment, revisions
 	MakeCurrent
 	AcceptDates
+	LaterPassphraseOrAccept
 	UseEarlierRevision
 
 	// Doubts about who made something.

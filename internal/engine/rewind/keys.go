@@ -11,6 +11,7 @@ import (
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/history"
+	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/object"
 	"github.com/quire-backup/quire/internal/vault/store"
 	"github.com/quire-backup/quire/internal/vault/trust"
@@ -23,14 +24,24 @@ func withLaterKeys(ctx context.Context, past *history.Past, then *session.Vault)
 	if then.Keys.Fault != nil && earlier.Serial > 0 { // A change was under way, and only its record was there. Its key file came later.
 		earlier.Serial--
 	}
-	v, err := firstKeys(ctx, past, then, trust.Succeeds, &earlier, func(v *session.Vault) (bool, error) { return v.Keys.Ring.Covers(then.Keys.Ring), nil })
+	// Whoever has the keys of an unsigned file can write one that seems to follow it. But they cannot put new keys in another's slot.
+	believed := func(file *crypt.KeyFile, onTop bool) bool {
+		return onTop || earlier.Signed() || !file.SealedBy(then.Keys.Ring)
+	}
+	succeeds := func(file *crypt.KeyFile, onTop bool) bool {
+		return trust.Succeeds(file, &earlier) && believed(file, onTop)
+	}
+	branches := func(file *crypt.KeyFile, onTop bool) bool {
+		return trust.Branches(file, &earlier) && believed(file, onTop)
+	}
+	v, err := firstKeys(ctx, past, then.Opt, succeeds, func(v *session.Vault) (bool, error) { return v.Keys.Ring.Covers(then.Keys.Ring), nil })
 	if v != nil || err != nil {
 		return v, err
 	}
 	// Where two changes have crossed, the loser's file stays and the winner's is deleted in its turn. So that time may show the wrong one.
 	doubts, err := countDoubts(ctx, then)
 	if doubts > 0 && err == nil {
-		v, err = firstKeys(ctx, past, then, trust.Branches, &earlier, func(v *session.Vault) (bool, error) {
+		v, err = firstKeys(ctx, past, then.Opt, branches, func(v *session.Vault) (bool, error) {
 			left, err := countDoubts(ctx, v)
 			return left < doubts && !then.Keys.Ring.Covers(v.Keys.Ring), err
 		})
@@ -38,18 +49,16 @@ func withLaterKeys(ctx context.Context, past *history.Past, then *session.Vault)
 	return cmp.Or(v, then), err
 }
 
-// firstKeys has past show the latest key file that is related to earlier, opens, and is accepted. It returns nil if there is none.
-func firstKeys(ctx context.Context, past *history.Past, then *session.Vault, related func(later, earlier *crypt.KeyFile) bool, earlier *crypt.KeyFile,
-	accept func(*session.Vault) (bool, error),
-) (*session.Vault, error) {
+// firstKeys has past show the latest key file that fits, opens, and is accepted. It returns nil if there is none.
+func firstKeys(ctx context.Context, past *history.Past, opt session.Options, fits func(*crypt.KeyFile, bool) bool, accept func(*session.Vault) (bool, error)) (*session.Vault, error) {
 	before := past.LaterKeys()
-	later, err := past.Bucket.KeyFilesThat(ctx, past.Own[object.KeyFileName], related, earlier)
+	later, err := past.KeyFilesThat(ctx, fits)
 	for i := 0; err == nil && i < len(later); i++ {
 		if err := past.ShowKeys(ctx, &later[i]); err != nil {
 			return nil, err
 		}
-		switch v, err := session.Open(ctx, past, then.Opt); {
-		case err == nil && v.Keys.Fault == nil && related(v.Keys.File, earlier):
+		switch v, err := session.Open(ctx, past, opt); {
+		case err == nil && v.Keys.Fault == nil:
 			if accepted, err := accept(v); accepted || err != nil {
 				return v, err
 			}
@@ -59,6 +68,42 @@ func firstKeys(ctx context.Context, past *history.Past, then *session.Vault, rel
 		err = past.ShowKeys(ctx, before)
 	}
 	return nil, err
+}
+
+// withLaterPassphrase is for a passphrase that does not open that time's key file, and may have changed since.
+// No key is ever dropped, so a later file opens that time too. It returns nil if none does.
+func withLaterPassphrase(ctx context.Context, past *history.Past, opt session.Options) (*session.Vault, error) {
+	earlier, err := keystore.Read(ctx, past, object.KeyFileName)
+	if err == nil && earlier.File != nil {
+		succeeds := func(file *crypt.KeyFile, _ bool) bool { return trust.Succeeds(file, earlier.File) }
+		v, err := firstKeys(ctx, past, opt, succeeds, func(*session.Vault) (bool, error) { return true, nil })
+		if v != nil || err != nil {
+			return v, err
+		}
+	}
+	keys := past.Own[object.KeyFileName]
+	if err != nil || keys.Current() == nil || history.Same(keys.Current(), past.Shown(keys)) {
+		return nil, err
+	}
+	if err := past.ShowKeys(ctx, keys.Current()); err != nil {
+		return nil, err
+	}
+	v, _ := session.Open(ctx, past, opt) // The caller has the reason why that time's file does not open.
+	return v, nil
+}
+
+// checkKeysSuffice comes after Narrow. It refuses to hide pins and rewrites that only a later key file, which did not open, may prove.
+func checkKeysSuffice(ctx context.Context, past *history.Past, then *session.Vault) error {
+	if then.Opt.AcceptRollback || !past.LeavesOut(object.Pin) && !past.LeavesOut(object.Forgetting) {
+		return nil
+	}
+	later, err := past.KeyFilesThat(ctx, func(file *crypt.KeyFile, _ bool) bool {
+		return trust.Succeeds(file, then.Keys.File) && trust.MayHaveOtherKeys(file, then.Keys.File, then.Keys.Ring)
+	})
+	if err != nil || len(later) == 0 {
+		return err
+	}
+	return then.Report.With(errors.New("nothing was changed, because the vault has been given new keys since that time, and this passphrase does not open them"), report.LaterPassphraseOrAccept)
 }
 
 // countDoubts counts the markers and revisions that v's keys do not prove.

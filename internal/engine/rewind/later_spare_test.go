@@ -64,7 +64,7 @@ func TestARecoveryLeavesNoFalseSpareToStopAPrune(t *testing.T) {
 	id, intruder := v.BackUp(1), v.Intruder()
 	then := v.Bucket.Now()
 	pin := check.Must(intruder.Ledger.Judge.Marker(object.Pin, object.PinPrefix+id+"-"+ledger.NewID()+"-"+ledger.ByHand+"-0-"))
-	for _, name := range []string{pin, object.RollPrefix + "99-log-" + ledger.NewID()} {
+	for _, name := range []string{pin, object.RollPrefix + "99-log-" + ledger.NewID(), object.CondemnationPrefix + ledger.NewID()} {
 		check.Put(v.Bucket.Connect(nil), object.SpareOf(name), []byte("junk"))
 	}
 	check.OK(keychange.ChangePassphrase(v.Ctx, v.Vault, enginetest.Passphrase)) // With a later key file come the later rolls.
@@ -72,4 +72,5 @@ func TestARecoveryLeavesNoFalseSpareToStopAPrune(t *testing.T) {
 	check.OK(recoverTo(v, then, nil))
 	v.Reopen(nil)
 	check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
+	check.Must(repair.Run(v.Ctx, v.Vault, repair.Options{}))
 }

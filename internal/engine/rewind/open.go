@@ -100,17 +100,11 @@ func open(ctx context.Context, past *history.Past, opt session.Options) (*sessio
 		}
 	}
 	v, err := session.Open(ctx, past, opt)
-	now := past.Own[object.KeyFileName].Current()
-	unopened := errors.Is(err, report.ErrWrongPassphrase) || opt.AcceptRollback && err != nil
-	if !unopened || now == nil || history.Same(now, past.Shown(past.Own[object.KeyFileName])) {
+	if unopened := errors.Is(err, report.ErrWrongPassphrase) || opt.AcceptRollback && err != nil; !unopened {
 		return v, err
 	}
-	// The passphrase may have changed since. No key is ever dropped, so today's open that time too.
-	if err := past.ShowKeys(ctx, now); err != nil {
-		return nil, err
-	}
-	if v, failure := session.Open(ctx, past, opt); failure == nil {
-		return v, nil
+	if v, failure := withLaterPassphrase(ctx, past, opt); v != nil || failure != nil {
+		return v, failure
 	}
 	return nil, err
 }

@@ -110,3 +110,15 @@ func TestAPruneThatSleptThroughARecoveryMovesNothingOfWhatWasSetAside(t *testing
 	v.Vault = check.Must(rewind.Open(v.Ctx, v.Bucket.Connect(nil), arrived, v.Options))
 	v.WantFiles(setAside, 1)
 }
+
+func TestARecoveryChangesNothingIfTheKeysChangeWhileItPlans(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 0)
+	id, then := v.BackUp(1), v.Bucket.Now()
+	v.BackUp(2)
+	gate := enginetest.Before("get", object.Revision, func() { check.OK(keychange.ChangePassphrase(v.Ctx, v.Vault, "another")) })
+	v.Want(strings.HasPrefix(fmt.Sprint(recoverTo(v, then, gate)), "nothing was changed"), true)
+	v.Options.Passphrase = "another"
+	check.OK(recoverTo(v, then, nil))
+	v.Reopen(nil)
+	v.Want(v.IDs(), []string{id})
+}

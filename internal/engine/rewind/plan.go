@@ -52,6 +52,10 @@ func makePlan(ctx context.Context, past *history.Past) (*plan, error) {
 		name, current, wanted := h[0].Name, h.Current(), past.Shown(h)
 		kind := object.KindOf(name)
 		inLog, isRevision := kind.InLog(), kind == object.Revision
+		// The version that the past shows may be gone by now, or lack the new keys.
+		if known := past.Own[name]; (kind == object.KeyFile || kind == object.KeyRecord) && (known == nil || known[0].ID != h[0].ID) {
+			return nil, fmt.Errorf("nothing was changed, because %w", interfered("changed", name))
+		}
 		// A machine may have seen a revision in its spare alone.
 		original := object.Parse(name)
 		if original.Kind == object.Revision && len(past.Own[original.Text].Until(past.At)) == 0 && wanted == nil {

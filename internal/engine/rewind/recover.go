@@ -65,6 +65,9 @@ func Recover(ctx context.Context, b backend.Backend, at time.Time, opt session.O
 	if err := Narrow(ctx, then); err != nil {
 		return nil, Result{}, err
 	}
+	if err := checkKeysSuffice(ctx, past, then); err != nil {
+		return nil, Result{}, err
+	}
 	if err := checkSound(ctx, past, then); err != nil {
 		return nil, Result{}, err
 	}

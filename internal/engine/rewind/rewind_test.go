@@ -62,7 +62,7 @@ func TestATimeAfterTheHarmIsRefused(t *testing.T) {
 
 // recoverTo runs a recovery on another machine, whose requests pass through gate.
 func recoverTo(v *enginetest.Vault, then time.Time, gate faults.Gate) error {
-	_, _, err := rewind.Recover(v.Ctx, v.Bucket.Connect(gate), then, session.Options{Passphrase: enginetest.Passphrase}, false)
+	_, _, err := rewind.Recover(v.Ctx, v.Bucket.Connect(gate), then, session.Options{Passphrase: v.Options.Passphrase}, false)
 	return err
 }
 

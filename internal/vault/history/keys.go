@@ -59,13 +59,12 @@ func (b *Bucket) KeyFile(ctx context.Context, text []byte) (*bucket.Version, err
 	return &h[i], nil
 }
 
-// KeyFilesThat returns the versions in h that stand in some relation to a key file, the highest serial first.
+// KeyFilesThat returns the versions of the key file that fit, the highest serial first. Fits is told whether one is on top.
 // It gives few, since each costs a key derivation.
-func (b *Bucket) KeyFilesThat(ctx context.Context, h History, related func(later, earlier *crypt.KeyFile) bool, file *crypt.KeyFile) (found []bucket.Version, err error) {
-	bySerial := map[uint64]bucket.Version{}
-	_, err = b.findKeyFile(ctx, h, func(i int, text []byte) bool {
-		// Anyone can write a file that seems to follow an unsigned one, so there only the current version is believed.
-		if later, err := crypt.ParseKeyFile(text); err == nil && related(later, file) && (i == 0 || file.Signed()) {
+func (p *Past) KeyFilesThat(ctx context.Context, fits func(file *crypt.KeyFile, onTop bool) bool) (found []bucket.Version, err error) {
+	h, bySerial := p.Own[object.KeyFileName], map[uint64]bucket.Version{}
+	_, err = p.Bucket.findKeyFile(ctx, h, func(i int, text []byte) bool {
+		if later, err := crypt.ParseKeyFile(text); err == nil && fits(later, i == 0) {
 			if _, newer := bySerial[later.Serial]; !newer {
 				bySerial[later.Serial] = h[i]
 			}

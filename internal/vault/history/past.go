@@ -50,6 +50,8 @@ type Past struct {
 	// later has the later revisions that are shown, and laterIDs their ids.
 	later    map[object.RevisionName]bool
 	laterIDs map[string]bool
+	// witnessed has the revisions whose confirmation or spare was there at the time, and that nobody has forgotten.
+	witnessed map[object.RevisionName]bool
 
 	mu sync.Mutex
 	// chapters has the versions that were looked up, and all of them once listed is set.
@@ -81,10 +83,27 @@ func At(ctx context.Context, b backend.Backend, t time.Time) (*Past, error) {
 	if begun.After(t) && p.Misdated == "" {
 		return nil, fmt.Errorf("the bucket has nothing of the vault from %s or before; its oldest version is from %s", Stamp(t), Stamp(begun))
 	}
+	p.findWitnessed()
 	if keys := p.Own[object.KeyFileName]; len(keys.Until(t)) == 0 && keys.First() != nil {
 		err = p.ShowKeys(ctx, keys.First())
 	}
 	return p, err
+}
+
+func (p *Past) findWitnessed() {
+	p.witnessed = map[object.RevisionName]bool{}
+	var forgotten []object.RevisionName
+	for text, h := range p.Own {
+		switch name := object.Parse(text); {
+		case name.Kind == object.Forgetting:
+			forgotten = append(forgotten, name.Revision)
+		case (name.Kind == object.Confirmation || name.Kind == object.Revision) && h.Until(p.At).Current() != nil:
+			p.witnessed[name.Revision] = true
+		}
+	}
+	for _, name := range forgotten {
+		delete(p.witnessed, name)
+	}
 }
 
 // ShowKeys puts another version of the key file, with its record, in the place of that time's. Nil undoes it.
@@ -168,6 +187,16 @@ func (p *Past) LeaveOutLater(markers []object.Name) {
 	}
 }
 
+// LeavesOut reports whether a later marker of a kind is among those.
+func (p *Past) LeavesOut(kind object.Kind) bool {
+	for name := range p.falseMarkers {
+		if object.KindOf(name) == kind && len(p.Own[name].Until(p.At)) == 0 {
+			return true
+		}
+	}
+	return false
+}
+
 // LaterRevisions returns those that were first stored later, or were given a confirmation or a pin later.
 func (p *Past) LaterRevisions() (names []object.RevisionName) {
 	later := map[string]bool{}
@@ -218,6 +247,7 @@ func (p *Past) Shown(h History) *bucket.Version {
 	case kind == object.Forgetting && p.Own[name.Revision.Name()].Until(p.At).First() == nil:
 	case kind == object.Pin && (name.Word == ledger.ByHand || p.laterIDs[name.Revision.ID]):
 	case (kind == object.Revision || kind == object.Confirmation || kind == object.Forgetting) && p.later[name.Revision]:
+	case kind == object.Revision && p.witnessed[name.Revision]: // A repair has put it back.
 	case p.laterKeys != nil && (kind == object.Roll || kind == object.Signed):
 	default:
 		return nil
@@ -225,8 +255,10 @@ func (p *Past) Shown(h History) *bucket.Version {
 	return h.First()
 }
 
-// standsForItself is false only of a spare whose original has a version. If that has been lost, the spare is judged in its place.
-func (p *Past) standsForItself(name object.Name) bool { return !name.IsSpare || p.Own[name.Text].First() == nil }
+// standsForItself is true of an original, and of the spare of one that has been lost with all its versions.
+func (p *Past) standsForItself(name object.Name) bool {
+	return !name.IsSpare || name.Kind.Rules().Cover == object.Spare && p.Own[name.Text].First() == nil
+}
 
 // listChapters needs p.mu.
 func (p *Past) listChapters(ctx context.Context) error {
