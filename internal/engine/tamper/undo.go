@@ -13,6 +13,7 @@ import (
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/history"
 	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/object"
 	"github.com/quire-backup/quire/internal/vault/trust"
 )
 
@@ -47,7 +48,7 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 	if err != nil {
 		return nil, err
 	}
-	newest, forgotten, lastAside := map[string]uint64{}, map[string]uint64{}, map[string]time.Time{}
+	newest, lastAside := map[string]uint64{}, map[string]time.Time{}
 	for name, aside := range setAside {
 		if aside.First.Modified.After(lastAside[name.Folder]) {
 			lastAside[name.Folder] = aside.First.Modified
@@ -63,25 +64,17 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 		}
 	}
 	// A gap in the numbers shows a forgetting too, whose marker a prune has dropped or the recovery has hidden.
-	next := map[string]uint64{}
+	hasNext := map[string]bool{}
 	for name := range setAside {
-		if name.Sequence > newest[name.Folder] {
-			next[name.Folder] = min(name.Sequence, cmp.Or(next[name.Folder], name.Sequence))
-		}
+		hasNext[name.Folder] = hasNext[name.Folder] || name.Sequence == newest[name.Folder]+1
 	}
-	for _, row := range slices.Backward(w.State.Rows) {
-		if row.Forgotten && row.Sequence > newest[row.Folder] {
-			forgotten[row.Folder] = row.Sequence
-		}
-	}
-	for folder, sequence := range next {
-		if sequence > newest[folder]+1 {
-			forgotten[folder] = newest[folder] + 1
-		}
+	followsALoss := func(name object.RevisionName) bool {
+		last := newest[name.Folder]
+		isLoss := func(r *ledger.Row) bool { return r.Forgotten && last < r.Sequence && r.Sequence <= name.Sequence }
+		return name.Sequence > last && (!hasNext[name.Folder] || slices.ContainsFunc(w.State.AllOf(name.Folder), isLoss))
 	}
 	for name, aside := range setAside {
-		pin := w.State.PinOf(name.ID, w.Tuning.Now())
-		if first := forgotten[name.Folder]; first > 0 && name.Sequence >= first || pin != nil && pin.Why == ledger.ByHand {
+		if pin := w.State.PinOf(name.ID, w.Tuning.Now()); followsALoss(name) || pin != nil && pin.Why == ledger.ByHand {
 			stranded = append(stranded, &ledger.Row{RevisionName: name, Arrived: aside.First.Modified})
 		}
 	}

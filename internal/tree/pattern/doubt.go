@@ -32,11 +32,7 @@ const maxDoubted = 4096
 // lastDoubted is how many at the end of a job's list are followed too. Typed patterns come after those from files.
 const lastDoubted = 64
 
-// newDoubt is for the rule that follows before others.
-func newDoubt(r rule, before int, typed, where string, top Top) *doubt {
-	if before >= maxDoubted {
-		return nil
-	}
+func newDoubt(r rule, typed, where string, top Top) *doubt {
 	d := &doubt{typed: typed, where: where}
 	meant := top.meant(typed)
 	for _, fold := range slices.Compact([]bool{r.fold, true}) {

@@ -82,11 +82,9 @@ func (r Rules) parseAll(role string, texts []string) (rules, error) {
 		if list[i], err = parseRule(text, r.IgnoreCase); err != nil {
 			return nil, malformed(role, typed, err)
 		}
-		before := i
-		if len(texts)-i <= lastDoubted {
-			before = 0
+		if i < maxDoubted || len(texts)-i <= lastDoubted {
+			list[i].doubt = newDoubt(list[i], typed, "", r.Top)
 		}
-		list[i].doubt = newDoubt(list[i], before, typed, "", r.Top)
 	}
 	return list, nil
 }

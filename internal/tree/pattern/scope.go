@@ -53,7 +53,9 @@ func (s Scope) WithFile(dir, name string, data []byte, top Top) (Scope, error) {
 	s, top = s.with(dir, Ignored), top.forList(s.filter.fold)
 	for _, line := range lines {
 		if r, err := parseRule(top.resolve(line.Text), s.filter.fold); err == nil {
-			r.doubt = newDoubt(r, len(s.local.rules), line.Text, fmt.Sprintf("%s:%d", name, line.Number), top)
+			if len(s.local.rules) < maxDoubted {
+				r.doubt = newDoubt(r, line.Text, fmt.Sprintf("%s:%d", name, line.Number), top)
+			}
 			s.local.rules = append(s.local.rules, r)
 		}
 	}

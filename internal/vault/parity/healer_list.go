@@ -5,10 +5,12 @@ import (
 	"errors"
 	"io/fs"
 	"iter"
+	"maps"
 	"runtime"
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -128,23 +130,15 @@ func (h *Healer) addSpared(ctx context.Context, all map[string]backend.Object, p
 // forgotten. It has no keys to check the marker with, so it only decides what is not put back, and never what is deleted.
 // A pin that has not been ended overrules the marker, as it does for keep rules.
 func forgottenIn(listings ...map[string]backend.Object) func(name string) bool {
-	gone, pins, ended := map[object.RevisionName]bool{}, map[string][]string{}, map[[2]string]bool{}
+	var all []backend.Object
 	for _, objects := range listings {
-		for name := range objects {
-			switch n := object.Parse(name); n.Kind {
-			case object.Forgetting:
-				gone[n.Revision] = true
-			case object.Pin:
-				pins[n.Revision.ID] = append(pins[n.Revision.ID], n.ID)
-			case object.Unpin:
-				ended[[2]string{n.Revision.ID, n.ID}] = true
-			}
-		}
+		all = slices.AppendSeq(all, maps.Values(objects))
 	}
+	s := ledger.Unverified(all)
 	return func(name string) bool {
 		n := object.Parse(name)
-		holds := func(pin string) bool { return !ended[[2]string{n.Revision.ID, pin}] }
-		return gone[n.Revision] && n.Kind != object.Forgetting && !slices.ContainsFunc(pins[n.Revision.ID], holds)
+		row := s.Row(n.Revision)
+		return row != nil && row.Forgotten && n.Kind != object.Forgetting && s.PinOf(row.ID, time.Time{}) == nil
 	}
 }
 
