@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"sync"
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/engine/report"
@@ -14,6 +15,7 @@ import (
 	"github.com/quire-backup/quire/internal/vault/history"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/object"
+	"github.com/quire-backup/quire/internal/vault/trust"
 )
 
 // PurgeKeys follows a change of keys. It rests on nothing in the log, which may be what is being mended, so it needs no view.
@@ -28,15 +30,14 @@ func PurgeKeys(ctx context.Context, p session.Parts) error {
 // purgeKeys deletes the records that are older than the key file in use, and that file's earlier versions. A failure is only a warning.
 func (a *applying) purgeKeys(ctx context.Context) {
 	w := a.view
+	names, needed, err := a.olderRecords(ctx)
+	if err != nil {
+		w.Report.Warn(w.Report.With(fmt.Errorf("older versions of the key file stay, and an old passphrase still opens them: %w", err), report.PruneOldKeys, "later"))
+		return
+	}
 	older := func(name string) bool {
 		r, ok := keystore.ParseRecord(name)
-		return ok && r.Serial < w.Keys.File.Serial
-	}
-	var names []string
-	for _, r := range w.Keys.Records {
-		if older(r.Name) {
-			names = append(names, r.Name)
-		}
+		return ok && r.Serial < w.Keys.File.Serial && !needed[name]
 	}
 	refused, err := a.remove(ctx, names)
 	if len(refused) > 0 {
@@ -52,6 +53,36 @@ func (a *applying) purgeKeys(ctx context.Context) {
 		when = "once their locks have ended"
 	}
 	w.Report.Warn(w.Report.With(fmt.Errorf("older versions of the key file could not be deleted, and an old passphrase still opens them: %w", err), report.PruneOldKeys, when))
+}
+
+// olderRecords returns those that may go, and those that may have the keys to something that the present ones do not open.
+func (a *applying) olderRecords(ctx context.Context) (spent []string, needed map[string]bool, _ error) {
+	w, needed := a.view, map[string]bool{}
+	try := sync.OnceValues(func() (session.Trial, error) { return w.TryKeys(ctx) })
+	for _, r := range w.Keys.Records {
+		if r.Serial >= w.Keys.File.Serial {
+			continue
+		}
+		var trial session.Trial
+		c, err := keystore.Read(ctx, w.Store, r.Name)
+		if err == nil && c.File != nil && trust.MayHaveOtherKeys(c.File, w.Keys.File, w.Keys.Ring) {
+			trial, err = try()
+		}
+		if err != nil {
+			return nil, nil, err
+		}
+		if needed[r.Name] = trial.Unopened > 0; needed[r.Name] {
+			a.warnOfOtherKeys()
+		} else {
+			spent = append(spent, r.Name)
+		}
+	}
+	return spent, needed, nil
+}
+
+func (a *applying) warnOfOtherKeys() {
+	a.view.Report.WarnOnce("other keys", a.view.Report.With(
+		errors.New("an earlier version of the key file stays, because it may hold keys that the present one lacks"), report.Verify))
 }
 
 // purgeKeyFile deletes only the versions that it has seen below the one in use. If someone overwrites that meanwhile, it becomes an older version too.
@@ -77,8 +108,7 @@ func (a *applying) purgeKeyFile(ctx context.Context) error {
 		}
 		for _, v := range others {
 			maps.DeleteFunc(seen, func(key leftoverKey, _ int) bool { return key.size == v.Size && key.modified == v.Modified.UnixNano() })
-			a.view.Report.WarnOnce("other keys", a.view.Report.With(
-				errors.New("an earlier version of the key file stays, because it may hold keys that the present one lacks"), report.Verify))
+			a.warnOfOtherKeys()
 		}
 	}
 	return a.removeLeftovers(ctx, object.KeyFileName, func(l backend.Leftover) bool {

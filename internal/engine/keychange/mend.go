@@ -15,7 +15,6 @@ import (
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/keystore"
-	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/object"
 	"github.com/quire-backup/quire/internal/vault/trust"
 )
@@ -56,11 +55,11 @@ func RecordFault(ctx context.Context, p session.Parts) (fault, err error) {
 }
 
 // takeKeysInUse chooses between two changes that have crossed. Backups can have been made
-// under either but not under both, so the revisions decide.
+// under either but not under both, so what the vault holds decides.
 func takeKeysInUse(ctx context.Context, v *session.Vault) error {
 	present := v.Keys
-	_, _, unopened, err := tryRevisions(ctx, v)
-	if err != nil || unopened == 0 {
+	before, err := v.TryKeys(ctx)
+	if err != nil || before.Unopened == 0 {
 		return err
 	}
 	later, err := keystore.Read(ctx, v.Store, present.Records[0].Name)
@@ -70,28 +69,11 @@ func takeKeysInUse(ctx context.Context, v *session.Vault) error {
 	if err := adoptKeys(v, later, present.Stored); err != nil {
 		return fmt.Errorf("the later of two changes to the keys needs its own passphrase: %w", err)
 	}
-	_, _, still, err := tryRevisions(ctx, v)
-	if err != nil || still >= unopened {
+	after, err := v.TryKeys(ctx)
+	if err != nil || after.Unopened >= before.Unopened {
 		v.Use(present)
 	}
 	return err
-}
-
-// tryRevisions counts the revisions that the keys open, and those that they do not.
-func tryRevisions(ctx context.Context, v *session.Vault) (state *ledger.State, opened, unopened int, err error) {
-	l := v.NewLedger()
-	if state, err = l.Read(ctx); err != nil {
-		return nil, 0, 0, err
-	}
-	loaded, err := l.LoadAll(ctx, v.Cache.Empty(), state.Current())
-	for _, l := range loaded {
-		if l.Claimed() != nil {
-			opened++
-		} else if l.Damage != nil && l.Stored {
-			unopened++
-		}
-	}
-	return state, opened, unopened, err
 }
 
 // adoptKeys unlocks a key file that is to replace stored.
@@ -179,12 +161,12 @@ func checkImport(ctx context.Context, v *session.Vault, present keystore.Survey)
 	if present.Stored.File != nil {
 		existing = append(existing, present.Stored)
 	}
-	state, opened, unopened, err := tryRevisions(ctx, v)
+	trial, err := v.TryKeys(ctx)
 	if err != nil {
 		return err
 	}
 	// Evidence comes from the vault's objects, since its key files are what is in doubt.
-	belongs := state.Begun || opened > 0
+	belongs := trial.Begun || trial.Opened > 0
 	for _, c := range existing {
 		belongs = belongs || c.File.Vault == v.Keys.ID()
 	}
@@ -197,16 +179,20 @@ func checkImport(ctx context.Context, v *session.Vault, present keystore.Survey)
 	for _, c := range existing {
 		if c.File.Serial > v.Keys.File.Serial && !c.File.SealedBy(v.Keys.Ring) {
 			// Only a lone file that disagrees with every revision is taken to be damaged.
-			if len(existing) > 1 || unopened > 0 || opens(v, c) {
+			if len(existing) > 1 || trial.Unopened > 0 || opens(v, c) {
 				return hint.With(fmt.Errorf("%s was rekeyed after that key was exported, and importing it would drop the newer keys", v.Report.Name()),
 					"import an export that was made after the rekey")
 			}
 		}
+		if trial.Unopened > 0 && trust.MayHaveOtherKeys(c.File, v.Keys.File, v.Keys.Ring) && (len(existing) > 1 || opens(v, c)) {
+			return hint.With(fmt.Errorf("%s has been rekeyed apart from that key, and importing it would drop keys that are in use", v.Report.Name()),
+				"if it is a copy, keep it as it is, and start a new copy in another place")
+		}
 		serial = max(serial, c.File.Serial)
 	}
 	v.Keys.File.Serial = max(v.Keys.File.Serial, serial) // The imported file must overrule all that has been seen.
-	if unopened > 0 {
-		v.Report.Warnf("that key does not open %s, which may have been made after a rekey", human.Count(unopened, "revision"))
+	if trial.Unopened > 0 {
+		v.Report.Warnf("that key does not open %s, which may have been made after a rekey", human.Count(trial.Unopened, "object"))
 	}
 	return nil
 }

@@ -68,7 +68,10 @@ func (c *copying) keysFor(ctx context.Context, from keystore.Survey) ([]keystore
 		return nil, c.differentVault()
 	}
 	ours, theirs := from.Newest(), to.Newest()
+	apart, err := c.rekeyedApart(ctx, ours, theirs)
 	switch {
+	case err != nil:
+		return nil, err
 	case !trust.Follows(ours.File, trust.Owner(theirs.File)) && ours.File.Serial > theirs.File.Serial:
 		return nil, c.target.Report.With(hint.Errorf(report.ErrDamaged, "the key file of %s is not signed by the keys of its copy, so nothing is copied", c.source.Report.Name()), report.SendKeysIfTrue, cmp.Or(c.source.Report.Typed(), "VAULT"))
 	case to.Stored.Missing() && bytes.Equal(ours.Text, theirs.Text):
@@ -78,15 +81,36 @@ func (c *copying) keysFor(ctx context.Context, from keystore.Survey) ([]keystore
 		return nil, nil
 	case from.Spare == nil || to.Spare != nil && bytes.Equal(ours.Text, theirs.Text):
 		return nil, nil
-	case theirs.File.Serial > ours.File.Serial:
+	case theirs.File.Serial > ours.File.Serial && !apart:
 		c.target.Report.Warnf("%s has a newer key file than %s, and keeps it", c.target.Report.Name(), c.source.Report.Name())
 		return nil, nil
-	case theirs.File.Serial == ours.File.Serial && to.Spare != nil:
+	case apart, theirs.File.Serial == ours.File.Serial && to.Spare != nil:
 		return nil, c.target.Report.With(fmt.Errorf("the keys of %s and of %s were changed apart from each other", c.source.Report.Name(), c.target.Report.Name()), report.SendKeys, cmp.Or(c.source.Report.Typed(), "VAULT"))
 	case theirs.File.Serial < ours.File.Serial:
 		c.target.Report.Warn(c.target.Report.With(fmt.Errorf("%s keeps its older key file as a record, which the older passphrases open", c.target.Report.Name()), report.PruneOldRecord))
 	}
 	return toSend(from), nil
+}
+
+// rekeyedApart reports whether the key file with the higher serial may lack keys that the other has.
+// Unsigned files do not show that. But whatever retires keys writes a roll of packs, and a copy gets the source's.
+func (c *copying) rekeyedApart(ctx context.Context, ours, theirs *keystore.Copy) (bool, error) {
+	earlier, later, first, second := ours, theirs, c.source.Store, c.target.Store
+	if ours.File.Serial > theirs.File.Serial {
+		earlier, later, first, second = theirs, ours, second, first
+	}
+	if earlier.File.Signed() || earlier.SharesASlot(later) {
+		return !trust.Follows(later.File, trust.Owner(earlier.File)), nil
+	}
+	own, err := objectio.List(ctx, first, object.RollPrefix)
+	if err != nil || len(own) == 0 {
+		return false, err
+	}
+	known, err := objectio.List(ctx, second, object.RollPrefix, object.SpareOf(object.RollPrefix))
+	return slices.ContainsFunc(own, func(roll backend.Object) bool {
+		isKnown := func(o backend.Object) bool { return object.Parse(o.Name).Text == roll.Name }
+		return object.Parse(roll.Name).Word == string(trust.Packs) && !slices.ContainsFunc(known, isKnown)
+	}), err
 }
 
 // withholdKeys notes that the source's keys have changed, and are too much in doubt to be sent.

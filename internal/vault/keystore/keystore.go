@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -208,4 +209,13 @@ func (k *Keys) spares(ctx context.Context, b backend.Backend, stored Copy, fault
 // NeedsFull is the refusal of a deed, which completes "it cannot", to the write-only key of that name.
 func NeedsFull(slot, deed string) error {
 	return hint.With(hint.Errorf(crypt.ErrWriteOnly, "the key %s is write-only, so it cannot %s", slot, deed), "do that with a full key, on a machine that you trust")
+}
+
+// SharesASlot reports whether two key files have a slot in common, and so hold the same keys.
+func (c *Copy) SharesASlot(other *Copy) bool {
+	var files [2]struct{ Slots []struct{ Keyring string } }
+	if json.Unmarshal(c.Text, &files[0]) != nil || json.Unmarshal(other.Text, &files[1]) != nil {
+		return false
+	}
+	return slices.ContainsFunc(files[0].Slots, func(slot struct{ Keyring string }) bool { return slices.Contains(files[1].Slots, slot) })
 }

@@ -74,10 +74,10 @@ func (l *Ledger) readRoll(ctx context.Context, name string) ([]byte, error) {
 }
 
 // PutRoll writes that marks are proven, for the key file with the given serial and later ones.
-// Even an empty roll of the log is written, since it tells a run under older keys to look at the key file.
+// Even an empty roll is written. One of the log tells a run under older keys to look at the key file, and one of packs tells a copy that keys were retired.
 func (l *Ledger) PutRoll(ctx context.Context, serial uint64, kind trust.RollKind, marks []trust.Mark) error {
 	parts := slices.Collect(slices.Chunk(marks, maxMarks))
-	if len(parts) == 0 && kind == trust.Log {
+	if len(parts) == 0 {
 		parts = append(parts, nil)
 	}
 	for _, part := range parts {

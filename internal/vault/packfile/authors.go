@@ -53,3 +53,17 @@ func (s *Store) Proven(ctx context.Context, wanted func(author uint32) bool) (ma
 	})
 	return marks, err
 }
+
+// Unopened counts the packs whose own table does not open.
+func (s *Store) Unopened(ctx context.Context) (n int, _ error) {
+	err := s.allTables(ctx, func(_ *packInfo, t Table, err error) error {
+		if errors.Is(err, objectio.ErrMissing) || errors.Is(err, backend.ErrArchived) {
+			return nil
+		}
+		if t.Fault != nil {
+			n++
+		}
+		return err
+	})
+	return n, err
+}
