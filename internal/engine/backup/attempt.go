@@ -182,6 +182,9 @@ func (b *attempt) commit(ctx context.Context, rev *manifest.Revision, found find
 	if err == nil {
 		err = b.pin(ctx, alarms)
 	}
+	if err == nil {
+		err = b.checkStillFree(ctx)
+	}
 	switch {
 	case err != nil:
 	case b.asked.Time.IsZero():

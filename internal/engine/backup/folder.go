@@ -11,8 +11,11 @@ import (
 
 	"github.com/quire-backup/quire/internal/engine/memory"
 	"github.com/quire-backup/quire/internal/engine/report"
+	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/manifest"
+	"github.com/quire-backup/quire/internal/vault/object"
+	"github.com/quire-backup/quire/internal/vault/objectio"
 )
 
 func folderName(origin string) string {
@@ -65,6 +68,25 @@ func (b *attempt) chooseFolder(ctx context.Context) error {
 		return b.view.Report.With(err, report.NameFolder, b.folder)
 	}
 	return nil
+}
+
+// checkStillFree comes just before a folder's first commit. Another machine may have given a source the same name
+// meanwhile, and keep rules would count the two as one.
+func (b *attempt) checkStillFree(ctx context.Context) error {
+	if b.asked.As != "" || len(b.rows()) > 0 {
+		return nil
+	}
+	prefix := object.RevisionPrefix + b.view.Ledger.FolderTag(b.folder) + "-"
+	listing, err := objectio.List(ctx, b.view.Store, prefix)
+	if err != nil {
+		return err
+	}
+	s := ledger.Unverified(listing)
+	holder, err := b.holderOf(ctx, slices.DeleteFunc(s.Current(), func(r *ledger.Row) bool { return !r.Stored }))
+	if err == nil && holder != nil && !b.comesFromHere(holder) {
+		return report.ErrOvertaken
+	}
+	return cmp.Or(err, tamper.CheckListed(ctx, b.view, s, prefix, "nothing was committed, because "))
 }
 
 // isAnyones is true of a revision that does not know where its folder was.

@@ -158,6 +158,15 @@ func (p *pruning) usefulVersions(ctx context.Context, seen map[leftoverKey]backe
 			inUse[object.TableOf(o.Name)] = true
 		}
 	}
+	hidden := map[string]bool{}
+	for _, l := range seen {
+		if !l.Unfinished && !inUse[l.Name] && !p.clearance.Keeps(l) {
+			hidden[l.Name] = true
+		}
+	}
+	if err == nil && quiet {
+		err = p.Marks.ReadDoubtful(ctx, hidden)
+	}
 	settled := quiet && p.Marks.Whole() && !p.clearance.KeepsAll()
 	return func(l backend.Leftover) bool {
 		switch kind := object.KindOf(l.Name); {

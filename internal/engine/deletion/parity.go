@@ -72,8 +72,14 @@ func (p *pruning) withParityPolicy(ctx context.Context, keep func(*parity.Keeper
 	}
 	policy.Dead = func(names map[string]bool) (map[string]bool, error) {
 		// No revision says which pack a piece has moved to, so a lost pack is dead only if nothing is lacking.
+		if !known {
+			return nil, nil
+		}
+		if err := p.Marks.ReadDoubtful(ctx, names); err != nil {
+			return nil, err
+		}
 		for name := range names {
-			if !known || object.KindOf(name).IsPack() && !p.Marks.SpaceOf(name).Whole() {
+			if object.KindOf(name).IsPack() && !p.Marks.SpaceOf(name).Whole() {
 				return nil, nil
 			}
 		}

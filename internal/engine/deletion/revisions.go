@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/transfer/inflight"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/object"
@@ -63,6 +64,9 @@ func (a *applying) markForgotten(ctx context.Context, rows []*ledger.Row, due fu
 // looks for this job's, so one of the two sees the other.
 func (a *applying) lookAgain(ctx context.Context, plan Plan) error {
 	s, err := a.view.Relist(ctx)
+	if err == nil {
+		err = tamper.CheckListed(ctx, a.view, s, object.PinPrefix, "nothing is forgotten, because ")
+	}
 	if err != nil {
 		return err
 	}

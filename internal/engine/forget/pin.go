@@ -14,7 +14,9 @@ import (
 	"github.com/quire-backup/quire/internal/engine/locate"
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/object"
 )
 
 // SetPin pins a revision with no end, or ends its pins. Either answers an alarm.
@@ -49,6 +51,9 @@ func SetPin(ctx context.Context, v *session.Vault, name string, pinned bool) (in
 		return rev, err
 	}
 	// A forget writes its marker and then looks for pins, so one of the two sees the other.
+	if err := tamper.CheckListed(ctx, w, s, row.Name()+object.ForgettingSuffix, "the pin may have come too late, because "); err != nil {
+		return rev, err
+	}
 	// Anyone can store junk under the id of a revision that has been forgotten.
 	wasForgotten := func(r *ledger.Row) bool { return r.ID == row.ID && r.Gone() }
 	switch now := s.Row(row.RevisionName); {

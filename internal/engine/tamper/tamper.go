@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"sync"
 	"time"
 
 	"github.com/quire-backup/quire/backend"
@@ -105,6 +106,9 @@ func Grave(ctx context.Context, w *session.View, b *history.Bucket, s *history.S
 		return nil, err
 	}
 	defer whole.Close()
+	if !whole.State.HoldsAll(w.State) { // Someone may have hidden a revision from just this listing.
+		return nil, report.ErrOvertaken
+	}
 	marks, err := usage.Of(ctx, whole, whole.State.Current())
 	if err != nil {
 		return nil, err
@@ -164,3 +168,27 @@ func (c *Clearance) RevisionHiddenSince(ctx context.Context) (bool, error) {
 
 // SetAside reports whether a recovery has hidden the named object on purpose.
 func (c *Clearance) SetAside(name string) bool { return c != nil && c.survey.SetAside.Has(name) }
+
+// CheckListed fails if a listing of the log lacks an object under prefix that someone has hidden, if only for a moment.
+// A recovery's hiding does not count. It asks the bucket only in a signed vault.
+func CheckListed(ctx context.Context, w *session.View, s *ledger.State, prefix, consequence string) error {
+	b, err := history.Of(w.Store)
+	if err != nil || !w.Keys.File.Signed() {
+		return nil //nolint:nilerr // A store without versions has nothing to show.
+	}
+	recovered := sync.OnceValues(func() (time.Time, error) { return w.Ledger.LastRecovery(ctx, b, ledger.EndOfTime) })
+	for h, err := range b.Histories(ctx, prefix) {
+		if err == nil && len(h) > 1 && !s.Listed(object.Parse(h[0].Name)) {
+			var at time.Time
+			if at, err = recovered(); err == nil && h.Rightful(at) != nil {
+				return changedMeanwhile(consequence, h[0].Name)
+			}
+		}
+		if errors.Is(err, errors.ErrUnsupported) || errors.Is(err, backend.ErrDenied) {
+			break
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}

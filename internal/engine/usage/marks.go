@@ -141,6 +141,21 @@ func (m *Marks) SpaceOf(name string) layout.Space {
 // Whole reports whether all that is in use is known to be there, and no damage that is on record still matters.
 func (m *Marks) Whole() bool { return m.Damage == nil && m.index.Whole() && m.contents.Whole() }
 
+// ReadDoubtful comes before Whole is taken as the reason to give up some objects that are lost or hidden. It reads only if packs are among them.
+func (m *Marks) ReadDoubtful(ctx context.Context, names map[string]bool) (err error) {
+	kinds := map[object.Kind]bool{}
+	for name := range names {
+		kinds[object.KindOf(name)] = true
+	}
+	if kinds[object.IndexPack] {
+		err = m.index.ReadDoubtful(ctx)
+	}
+	if packs := m.ContentPacks(); kinds[object.ContentPack] && packs != nil && err == nil {
+		err = packs.ReadDoubtful(ctx)
+	}
+	return err
+}
+
 // Needed returns those of names without which something in use would be lost. Where another
 // pack seems to have a copy, that is read. So with every pack among names, none is.
 func (m *Marks) Needed(ctx context.Context, names map[string]bool, unchanged packfile.Unchanged) (map[string]bool, error) {

@@ -19,6 +19,8 @@ type Collector struct {
 	marked, newest uint32
 	// lacking is whether some piece in use had no sound copy at the last judgement.
 	lacking bool
+	// doubted is set if ReadDoubtful could not read some piece.
+	doubted bool
 	// proven has the blocks that were read and found sound.
 	proven    map[manifest.Place]bool
 	condemned map[*packInfo]bool
@@ -120,7 +122,7 @@ func (p *piece) noteUnlisted(packs map[*packInfo]bool) {
 
 // Whole reports whether every piece in use is known to have a sound copy, and no pack is damaged.
 func (c *Collector) Whole() bool {
-	return !slices.ContainsFunc(c.packs, func(h *packInfo) bool { return h.present && h.damaged() }) && !c.LacksAPiece()
+	return !c.doubted && !slices.ContainsFunc(c.packs, func(h *packInfo) bool { return h.present && h.damaged() }) && !c.LacksAPiece()
 }
 
 // LacksAPiece reports whether some piece in use is not known to have a sound copy.

@@ -186,3 +186,31 @@ func (c *Collector) prove(ctx context.Context, unread map[manifest.Place]bool, u
 	}
 	return nil
 }
+
+// ReadDoubtful reads back each piece in use whose place is known only from a table that a write-only key can have made.
+// Whole is then no table's word. It is for a job that would otherwise give up a lost or hidden pack.
+func (c *Collector) ReadDoubtful(ctx context.Context) error {
+	for c.Anonymous || c.Judge.Signed() {
+		unread := map[manifest.Place]bool{}
+		err := c.judge(func(p *piece) {
+			_, certain := p.best(func(h *packInfo) int {
+				if h.author == trust.Full || h.written || slices.ContainsFunc(p.needs, func(n need) bool { return n.expected == h }) {
+					return 1
+				}
+				return 0
+			})
+			if best, found := c.standIn(p, nil); !certain && found && !c.isProven(best) {
+				unread[best.place()] = true
+			} else if !certain && !found {
+				c.doubted = true
+			}
+		})
+		if err != nil || len(unread) == 0 {
+			return err
+		}
+		if err := c.prove(ctx, unread, nil); err != nil {
+			return err
+		}
+	}
+	return nil
+}
