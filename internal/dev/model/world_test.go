@@ -52,6 +52,7 @@ func TestMain(m *testing.M) {
 		scratch = check.Must(os.MkdirTemp("", "quire-"))
 	}
 	defer func() { check.OK(os.RemoveAll(scratch)) }()
+	check.OK(os.Mkdir(filepath.Join(scratch, "no files"), 0o700))
 	debug.SetGCPercent(1000) // The heap is tiny, so the collector would otherwise run all the time.
 	// A file's contents follow from its number. Between the states, files are edited, moved, removed, and come back.
 	for i, state := range []map[string]uint64{{"a": 1, "b": 2}, {"a": 3, "b": 2}, {"a": 1, "c": 4}, {"c": 2, "d": 5}, {"e": 6}} {
@@ -340,7 +341,7 @@ func (w *world) lock(machine string) error {
 
 func (w *world) repair(machine string) error {
 	result, err := on(w, machine, func(v *quire.Vault) (quire.RepairResult, error) {
-		return v.Repair(w.Context(), quire.RepairOptions{Sources: []string{filepath.Join(w.homes, "no files")}})
+		return v.Repair(w.Context(), quire.RepairOptions{Sources: []string{filepath.Join(scratch, "no files")}})
 	})
 	if err != nil {
 		w.Logf("    %+v", result)
@@ -353,7 +354,7 @@ func (w *world) copy() error {
 	w.mirrorSpoiled = w.mirrorSpoiled || w.intruded
 	mirror, before := w.mirror, map[string]bool{}
 	for _, i := range w.owed() {
-		before[w.revisions[i].id] = true
+		before[w.revisions[i].id] = !w.attacked() || !w.isHidden(w.revisions[i].id) // An unfinished recovery may have hidden it.
 	}
 	_, err := quire.Copy(w.tuned(), w.backend(), mirror.Connect(w.gate), quire.CopyOptions{})
 	w.note(afterCopies, func() {

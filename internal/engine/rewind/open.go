@@ -41,13 +41,19 @@ func showRewrites(ctx context.Context, past *history.Past, v *session.Vault) err
 	if len(later) == 0 {
 		return nil
 	}
+	// A false forget marker would keep parity from putting a lost record back.
+	past.ShowLater(later)
+	w, err := session.NewView(ctx, v.On(past), false)
+	if err != nil {
+		return err
+	}
+	past.LeaveOutLater(w.State.Doubted())
+	w.Close()
 	sequences := map[object.RevisionName]bool{}
 	for _, name := range later {
 		sequences[sequenceOf(name)] = true
 	}
-	past.ShowLater(later)
-	w, err := session.NewView(ctx, v.On(past), false)
-	if err != nil {
+	if w, err = session.NewView(ctx, v.On(past), false); err != nil {
 		return err
 	}
 	defer w.Close()
@@ -55,9 +61,23 @@ func showRewrites(ctx context.Context, past *history.Past, v *session.Vault) err
 	loaded, err := w.LoadAll(ctx, rows)
 	loaded = slices.DeleteFunc(loaded, func(l ledger.Loaded) bool { return l.Revision == nil })
 	lines, shown := map[string]bool{}, []object.RevisionName(nil)
+	show := func(l ledger.Loaded) {
+		lines[l.Folder+l.Revision.Line()], shown = true, append(shown, l.RevisionName)
+	}
+	isRewrite := func(l ledger.Loaded) bool { return l.Revision.Rewrite.Of != "" && !l.FirstArrived().After(past.At) }
 	for _, l := range loaded {
-		if l.Revision.Rewrite.Of != "" && !l.Forgotten && !l.FirstArrived().After(past.At) { // One that was forgotten may have been put back.
-			lines[l.Folder+l.Revision.Line()], shown = true, append(shown, l.RevisionName)
+		if isRewrite(l) && !l.Forgotten {
+			show(l)
+		}
+	}
+	// A later forgetting that has deleted nothing is undone. A record that came after its marker has been put back.
+	slices.SortFunc(loaded, func(a, b ledger.Loaded) int { return b.Arrived.Compare(a.Arrived) })
+	for _, l := range loaded {
+		if isRewrite(l) && !lines[l.Folder+l.Revision.Line()] && past.CameBefore(l.Name(), l.Forgettings) && !l.Revision.Rewrite.Placeless {
+			show(l)
+			for _, marker := range l.Forgettings {
+				past.LeaveOutLater([]object.Name{object.Parse(marker)})
+			}
 		}
 	}
 	for _, l := range loaded { // One that a lock has kept stays forgotten.

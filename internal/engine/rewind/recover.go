@@ -207,7 +207,7 @@ func settle(ctx context.Context, past *history.Past, v *session.Vault, p *plan) 
 // secureMarkers doubles each pin whose unpin has been hidden, since anyone can put that back.
 // It also stores the markers of which there is only a spare. An intruder can have written those, and they would stop a prune.
 func secureMarkers(ctx context.Context, past *history.Past, v *session.Vault) error {
-	w, err := session.NewView(ctx, v.On(v.Store.Plain()), false)
+	w, err := session.NewView(ctx, v.On(past), false)
 	if err != nil {
 		return err
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/history"
 	"github.com/quire-backup/quire/internal/vault/ledger"
+	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/object"
 	"github.com/quire-backup/quire/internal/vault/trust"
 )
@@ -48,33 +49,32 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 	if err != nil {
 		return nil, err
 	}
-	newest, lastAside := map[string]uint64{}, map[string]time.Time{}
-	for name, aside := range setAside {
-		if aside.First.Modified.After(lastAside[name.Folder]) {
-			lastAside[name.Folder] = aside.First.Modified
-		}
-	}
+	counted := map[string][]ledger.Loaded{}
 	for _, l := range loaded {
-		if l.Revision == nil || !l.Confirmed || l.Forgotten || setAside[l.RevisionName] != nil || l.Revision.Rewrite.Placeless {
-			continue
-		}
-		olderHistory := l.FirstArrived().After(lastAside[l.Folder]) && l.Revision.Time.Before(lastAside[l.Folder])
-		if !olderHistory && !trust.OnProbation(l.Revision.Author, l.FirstArrived(), w.Tuning.Now()) {
-			newest[l.Folder] = l.Sequence
+		rev := l.Revision
+		if rev != nil && l.Confirmed && !l.Forgotten && setAside[l.RevisionName] == nil && !rev.Rewrite.Placeless && !manifest.WasRecovered(rev) &&
+			!trust.OnProbation(rev.Author, l.FirstArrived(), w.Tuning.Now()) {
+			counted[l.Folder] = append(counted[l.Folder], l)
 		}
 	}
-	// A gap in the numbers shows a forgetting too, whose marker a prune has dropped or the recovery has hidden.
-	hasNext := map[string]bool{}
+	numbers := map[object.RevisionName]bool{}
 	for name := range setAside {
-		hasNext[name.Folder] = hasNext[name.Folder] || name.Sequence == newest[name.Folder]+1
+		numbers[object.RevisionName{Folder: name.Folder, Sequence: name.Sequence}] = true
 	}
-	followsALoss := func(name object.RevisionName) bool {
-		last := newest[name.Folder]
+	followsALoss := func(name object.RevisionName, arrived time.Time) bool {
+		var last uint64
+		for _, l := range counted[name.Folder] {
+			if olderHistory := l.FirstArrived().After(arrived) && l.Revision.Time.Before(arrived); !olderHistory {
+				last = l.Sequence
+			}
+		}
+		// A gap in the numbers shows a forgetting too, whose marker a prune has dropped or the recovery has hidden.
+		gap := !numbers[object.RevisionName{Folder: name.Folder, Sequence: last + 1}]
 		isLoss := func(r *ledger.Row) bool { return r.Forgotten && last < r.Sequence && r.Sequence <= name.Sequence }
-		return name.Sequence > last && (!hasNext[name.Folder] || slices.ContainsFunc(w.State.AllOf(name.Folder), isLoss))
+		return name.Sequence > last && (gap || slices.ContainsFunc(w.State.AllOf(name.Folder), isLoss))
 	}
 	for name, aside := range setAside {
-		if pin := w.State.PinOf(name.ID, w.Tuning.Now()); followsALoss(name) || pin != nil && pin.Why == ledger.ByHand {
+		if pin := w.State.PinOf(name.ID, w.Tuning.Now()); followsALoss(name, aside.First.Modified) || pin != nil && pin.Why == ledger.ByHand {
 			stranded = append(stranded, &ledger.Row{RevisionName: name, Arrived: aside.First.Modified})
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"iter"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -65,7 +66,7 @@ func At(ctx context.Context, b backend.Backend, t time.Time) (*Past, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Past{readOnly: readOnly{b}, Bucket: versions, At: t, Own: map[string]History{}, chapters: map[string]*bucket.Version{}}
+	p := &Past{readOnly: readOnly{b}, Bucket: versions, At: t, Own: map[string]History{}, falseMarkers: map[string]bool{}, chapters: map[string]*bucket.Version{}}
 	var begun time.Time
 	for _, prefix := range []string{object.KeyFileName, object.OwnPrefix} { // MinIO refuses the dot alone.
 		for h, err := range versions.Histories(ctx, prefix) {
@@ -95,7 +96,7 @@ func (p *Past) findWitnessed() {
 	var forgotten []object.RevisionName
 	for text, h := range p.Own {
 		switch name := object.Parse(text); {
-		case name.Kind == object.Forgetting:
+		case name.Kind == object.Forgetting && !p.falseMarkers[name.Text]:
 			forgotten = append(forgotten, name.Revision)
 		case (name.Kind == object.Confirmation || name.Kind == object.Revision) && h.Until(p.At).Current() != nil:
 			p.witnessed[name.Revision] = true
@@ -181,10 +182,10 @@ func (p *Past) WithLaterParity() *Past {
 
 // LeaveOutLater leaves out some markers, unless they were there at the time.
 func (p *Past) LeaveOutLater(markers []object.Name) {
-	p.falseMarkers = map[string]bool{}
 	for _, name := range markers {
 		p.falseMarkers[name.Text] = true
 	}
+	p.findWitnessed()
 }
 
 // LeavesOut reports whether a later marker of a kind is among those.
@@ -212,6 +213,15 @@ func (p *Past) LaterRevisions() (names []object.RevisionName) {
 		}
 	}
 	return names
+}
+
+// CameBefore reports whether an object was first stored before each of some markers, and those are all later than the time.
+func (p *Past) CameBefore(name string, markers []string) bool {
+	first := p.Own[name].First()
+	return first != nil && !slices.ContainsFunc(markers, func(marker string) bool {
+		v := p.Own[marker].First()
+		return v == nil || v.Modified.Before(first.Modified) || p.Own[marker].Until(p.At).Current() != nil
+	})
 }
 
 // ShowLater shows these revisions, and no others that are later, with the markers and pins that they have been given since.

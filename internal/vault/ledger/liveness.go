@@ -63,6 +63,17 @@ func (l *Ledger) Now(ctx context.Context) (time.Time, error) {
 	return time.Time{}, errors.New("the store does not list an object that was just written")
 }
 
+// awaitClock returns once the store gives dates that are later than t.
+func (l *Ledger) awaitClock(ctx context.Context, t time.Time) error {
+	for range 50 {
+		if now, err := l.Now(ctx); err != nil || now.After(t) {
+			return err
+		}
+		time.Sleep(200 * time.Millisecond)
+	}
+	return errors.New("the store's clock stands still")
+}
+
 func (l *Ledger) readClock(ctx context.Context) (now time.Time, err error) {
 	name := object.ClockPrefix + NewID()
 	if err := l.put(ctx, name, nil); err != nil {

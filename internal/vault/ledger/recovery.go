@@ -40,6 +40,10 @@ func (l *Ledger) MarkRecovered(ctx context.Context, b bucket.Versioned, accept f
 		return errors.New("the store does not list an object that was just written")
 	}
 	dated := found[len(found)-1]
+	// S3 dates by the second, so what is stored just after the check could otherwise bear this date too.
+	if err := l.awaitClock(ctx, dated.Modified); err != nil {
+		return err
+	}
 	if err := accept(dated.Modified); err != nil {
 		return err
 	}
@@ -171,7 +175,11 @@ func (l *Ledger) SetAside(ctx context.Context) (map[object.RevisionName]*Aside, 
 			}
 			name := object.Parse(h[0].Name)
 			if name.Kind != object.Revision {
-				accounted[name.Revision] = accounted[name.Revision] || name.Kind == object.Forgetting
+				if name.Kind == object.Forgetting && !accounted[name.Revision] {
+					if accounted[name.Revision], err = l.Judge.MarkerCounts(ctx, name); err != nil {
+						return nil, err
+					}
+				}
 				continue
 			}
 			then := slices.IndexFunc(h, func(v bucket.Version) bool { return !v.Modified.After(recovered) })
