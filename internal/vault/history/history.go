@@ -116,6 +116,10 @@ func (b *Bucket) Unchanged(ctx context.Context, name string, recovered time.Time
 			return false, nil
 		}
 	}
+	// If a recovery has hidden the name, the next one may bring back its first version.
+	if h.Until(recovered).Current() == nil && !Same(rightful, h.First()) {
+		return false, nil
+	}
 	if rightful == nil || object.KindOf(name) != object.Table {
 		return rightful != nil, nil
 	}

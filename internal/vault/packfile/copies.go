@@ -59,6 +59,7 @@ func (s *Store) copiedTable(ctx context.Context, h *packInfo, large func()) (t T
 
 // believesTail holds that a full key signs only the true table of a pack. Any other key could make a table for
 // a pack that is not its own, but not before that pack was there, since nobody can guess its id.
+// Only this copy gives the id away, and a second version of it is not believed.
 func (s *Store) believesTail(ctx context.Context, h *packInfo, t *Table) (bool, error) {
 	if author, err := s.authorOf(ctx, *t); err != nil || author == trust.Full {
 		return err == nil, err

@@ -27,6 +27,10 @@ func (c *Collector) Needed(ctx context.Context, names map[string]bool, unchanged
 	if err := c.refresh(ctx); err != nil {
 		return nil, err
 	}
+	// The copy of its table gives a new pack's name away, and its table has just been read from the store like any other.
+	if err := c.checkAll(ctx, unchanged, slices.DeleteFunc(c.present(), func(h *packInfo) bool { return !h.written })); err != nil {
+		return nil, err
+	}
 	going := map[*packInfo]bool{}
 	for name := range names {
 		if h := c.named(name); h != nil {
@@ -67,12 +71,7 @@ func (c *Collector) mayMissAPiece(ctx context.Context, going map[*packInfo]bool,
 		return false, nil
 	}
 	packs := slices.Collect(maps.Keys(going))
-	err = inflight.Each(ctx, inflight.NewLimiter(), packs, func(ctx context.Context, _ int, h *packInfo) error {
-		if h.checked {
-			return nil
-		}
-		return c.check(ctx, h, unchanged)
-	})
+	err = c.checkAll(ctx, unchanged, packs)
 	for err == nil && slices.ContainsFunc(packs, func(h *packInfo) bool { return h.changed }) {
 		unread := map[manifest.Place]bool{}
 		err = c.judge(func(p *piece) {
@@ -88,6 +87,16 @@ func (c *Collector) mayMissAPiece(ctx context.Context, going map[*packInfo]bool,
 		err = c.prove(ctx, unread, unchanged)
 	}
 	return unsure, err
+}
+
+// checkAll checks those of packs that have not been, unless the vault has never had a write-only key.
+func (c *Collector) checkAll(ctx context.Context, unchanged Unchanged, packs []*packInfo) error {
+	return inflight.Each(ctx, inflight.NewLimiter(), packs, func(ctx context.Context, _ int, h *packInfo) error {
+		if h.checked || !c.Anonymous && !c.Judge.Signed() {
+			return nil
+		}
+		return c.check(ctx, h, unchanged)
+	})
 }
 
 func (c *Collector) check(ctx context.Context, h *packInfo, unchanged Unchanged) error {
