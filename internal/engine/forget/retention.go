@@ -33,7 +33,7 @@ type candidate struct {
 	// placeless is set if it is proven, and still may not push another out: it was forgotten before, was set aside, is not whole, is a repeat, or was made from labels.
 	// A rewrite is placeless if its original was, or if another rewrite of that has the place.
 	placeless bool
-	// duplicate is set for a rewrite whose original has not been forgotten yet. The two must not take two places.
+	// duplicate is set for a rewrite whose original has not been forgotten yet, and for an original that has been and is still there. The two must not take two places.
 	duplicate bool
 }
 

@@ -2,7 +2,6 @@ package keychange
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -14,11 +13,8 @@ import (
 	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/ledger"
-	"github.com/quire-backup/quire/internal/vault/manifest"
 	"github.com/quire-backup/quire/internal/vault/object"
-	"github.com/quire-backup/quire/internal/vault/objectio"
 	"github.com/quire-backup/quire/internal/vault/packfile"
-	"github.com/quire-backup/quire/internal/vault/parity"
 	"github.com/quire-backup/quire/internal/vault/trust"
 )
 
@@ -142,24 +138,12 @@ func provenSetAside(ctx context.Context, w *session.View) (marks []trust.Mark, _
 		return nil, err
 	}
 	for name, aside := range setAside {
-		for _, v := range aside.Versions { // Some may be junk, or have rotted.
-			if v.Marker {
-				continue
-			}
-			var rev *manifest.Revision
-			sealed, err := w.Ledger.ReadVersion(ctx, v)
-			if object.Parse(v.Name).IsSpare {
-				sealed = parity.FromSpare(sealed)
-			}
-			if err == nil {
-				rev, err = w.Ledger.OpenRevision(ctx, &ledger.Row{RevisionName: name}, sealed)
-			}
-			if err == nil && !rev.Unproven {
-				marks = append(marks, rev.Mark)
-				break
-			} else if err != nil && !objectio.IsDamage(err) && !errors.Is(err, backend.ErrArchived) {
-				return nil, err
-			}
+		rev, err := w.LoadAside(ctx, name, aside)
+		if err != nil {
+			return nil, err
+		}
+		if rev != nil && !rev.Unproven {
+			marks = append(marks, rev.Mark)
 		}
 	}
 	return marks, nil

@@ -210,7 +210,8 @@ func (r *rewriting) forget(ctx context.Context, leftovers []replacement) error {
 		if by == nil || !by.Stored || by.Forgotten {
 			return report.ErrOvertaken
 		}
-		if pin := w.State.PinOf(old.ID, w.Tuning.Now()); !w.State.PinOf(by.ID, w.Tuning.Now()).Covers(pin) {
+		// A pin that the rewrite has already may have come from the vault that this is a copy of, and end there.
+		if pin := w.State.PinOf(old.ID, w.Tuning.Now()); pin != nil {
 			if err := w.Ledger.Pin(ctx, by.ID, pin.Why, pin.Until); err != nil {
 				return err
 			}

@@ -94,7 +94,7 @@ func withLaterPassphrase(ctx context.Context, past *history.Past, opt session.Op
 
 // checkKeysSuffice comes after Narrow. It refuses to hide pins and rewrites that only a later key file, which did not open, may prove.
 func checkKeysSuffice(ctx context.Context, past *history.Past, then *session.Vault) error {
-	if then.Opt.AcceptRollback || !past.LeavesOut(object.Pin) && !past.LeavesOut(object.Forgetting) {
+	if then.Opt.AcceptRollback || !past.LeavesOut(object.Pin) && !past.LeavesOut(object.Forgetting) && len(past.LaterRevisions()) == 0 {
 		return nil
 	}
 	later, err := past.KeyFilesThat(ctx, func(file *crypt.KeyFile, _ bool) bool {

@@ -73,7 +73,7 @@ func showRewrites(ctx context.Context, past *history.Past, v *session.Vault) err
 	// A later forgetting that has deleted nothing is undone. A record that came after its marker has been put back.
 	slices.SortFunc(loaded, func(a, b ledger.Loaded) int { return b.Arrived.Compare(a.Arrived) })
 	for _, l := range loaded {
-		if isRewrite(l) && !lines[l.Folder+l.Revision.Line()] && past.CameBefore(l.Name(), l.Forgettings) && !l.Revision.Rewrite.Placeless {
+		if isRewrite(l) && !lines[l.Folder+l.Revision.Line()] && past.CameBefore(l.Name(), l.Forgettings) {
 			show(l)
 			for _, marker := range l.Forgettings {
 				past.LeaveOutLater([]object.Name{object.Parse(marker)})

@@ -220,8 +220,26 @@ func secureMarkers(ctx context.Context, past *history.Past, v *session.Vault) er
 	l, seen := v.NewLedger(), map[string]bool{}
 	for text := range past.Own {
 		if name := object.Parse(text); name.Kind == object.Unpin && !seen[name.ID] && err == nil {
-			seen[name.ID], err = true, l.PinAgain(ctx, w.State, name)
+			seen[name.ID], err = true, pinLineAgain(ctx, w, l, name)
 		}
+	}
+	return err
+}
+
+// pinLineAgain doubles the pin that an unpin names, also on the rewrites that have taken its revision's place.
+func pinLineAgain(ctx context.Context, w *session.View, l *ledger.Ledger, unpin object.Name) error {
+	pin, id := w.State.PinNamedBy(unpin), unpin.Revision.ID
+	if pin == nil {
+		return nil
+	}
+	loaded, err := w.LoadAll(ctx, w.State.Current())
+	for _, one := range loaded {
+		if rev := one.Revision; err == nil && (one.ID == id || rev != nil && (rev.Rewrite.Of == id || rev.Line() == id)) {
+			err = l.Pin(ctx, one.ID, pin.Why, pin.Until)
+		}
+	}
+	if err == nil && !w.State.HasID(id) { // It may have been set aside.
+		err = l.Pin(ctx, id, pin.Why, pin.Until)
 	}
 	return err
 }

@@ -1,7 +1,9 @@
 package session
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -20,6 +22,7 @@ import (
 	"github.com/quire-backup/quire/internal/vault/objectio"
 	"github.com/quire-backup/quire/internal/vault/packfile"
 	"github.com/quire-backup/quire/internal/vault/pagestore"
+	"github.com/quire-backup/quire/internal/vault/parity"
 )
 
 // View is one look at a vault, and is the same for every job:
@@ -142,6 +145,28 @@ func (w *View) LoadAll(ctx context.Context, rows []*ledger.Row) ([]ledger.Loaded
 		}
 	}
 	return all, err
+}
+
+// LoadAside reads a revision that a recovery has set aside. It may be unproven, and is nil if no version opens.
+func (w *View) LoadAside(ctx context.Context, name object.RevisionName, aside *ledger.Aside) (found *manifest.Revision, _ error) {
+	for _, v := range aside.Versions { // Some may be junk, or have rotted.
+		if v.Marker || found != nil && !found.Unproven {
+			continue
+		}
+		l := ledger.Loaded{Row: &ledger.Row{RevisionName: name}}
+		sealed, err := w.Ledger.ReadVersion(ctx, v)
+		if object.Parse(v.Name).IsSpare {
+			sealed = parity.FromSpare(sealed)
+		}
+		if err == nil {
+			l.Revision, err = w.Ledger.OpenRevision(ctx, l.Row, sealed)
+		}
+		if l.Damage = err; err != nil && !objectio.IsDamage(err) && !errors.Is(err, backend.ErrArchived) {
+			return nil, err
+		}
+		found = cmp.Or(l.Claimed(), found)
+	}
+	return found, nil
 }
 
 // FirstThat returns the first revision that can be read and is believed, or nil, and how many rows come before it.

@@ -38,7 +38,7 @@ func findUndo(ctx context.Context, w *session.View, recovered time.Time) (u undo
 	return u, err
 }
 
-// Stranded returns the revisions that a recovery has set aside, and that are pinned or may be all that is left of a folder's latest state:
+// Stranded returns the revisions that a recovery has set aside, and that are pinned, are among soleRewrites, or may be all that is left of a folder's latest state:
 // one before them has been forgotten, perhaps in their favour, and none has followed that but older history, or what an intruder can have made.
 func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ error) {
 	setAside, err := w.Ledger.SetAside(ctx)
@@ -73,13 +73,45 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 		isLoss := func(r *ledger.Row) bool { return r.Forgotten && last < r.Sequence && r.Sequence <= name.Sequence }
 		return name.Sequence > last && (gap || slices.ContainsFunc(w.State.AllOf(name.Folder), isLoss))
 	}
+	sole, err := soleRewrites(ctx, w, setAside, loaded)
+	if err != nil {
+		return nil, err
+	}
 	for name, aside := range setAside {
-		if pin := w.State.PinOf(name.ID, w.Tuning.Now()); followsALoss(name, aside.First.Modified) || pin != nil && pin.Why == ledger.ByHand {
+		if pin := w.State.PinOf(name.ID, w.Tuning.Now()); followsALoss(name, aside.First.Modified) || sole[name] || pin != nil && pin.Why == ledger.ByHand {
 			stranded = append(stranded, &ledger.Row{RevisionName: name, Arrived: aside.First.Modified})
 		}
 	}
 	slices.SortFunc(stranded, func(a, b *ledger.Row) int { return cmp.Or(a.Arrived.Compare(b.Arrived), cmp.Compare(a.ID, b.ID)) })
 	return stranded, nil
+}
+
+// soleRewrites returns those set aside that may be all that is left of an earlier revision: rewrites with no original
+// and no current rewrite, and those that are not proven, and so cannot show whether they are one.
+func soleRewrites(ctx context.Context, w *session.View, setAside map[object.RevisionName]*ledger.Aside, current []ledger.Loaded) (map[object.RevisionName]bool, error) {
+	held, lines, sole := map[string]bool{}, map[object.RevisionName]string{}, map[object.RevisionName]bool{}
+	for _, l := range current {
+		if l.Revision != nil && !l.Forgotten {
+			held[l.Folder+l.Revision.Line()] = true
+		}
+	}
+	for name, aside := range setAside {
+		switch rev, err := w.LoadAside(ctx, name, aside); {
+		case err != nil:
+			return nil, err
+		case rev == nil:
+		case rev.Unproven:
+			sole[name] = true
+		case rev.Rewrite.Of == "":
+			held[name.Folder+rev.Line()] = true
+		default:
+			lines[name] = name.Folder + rev.Line()
+		}
+	}
+	for name, line := range lines {
+		sole[name] = !held[line]
+	}
+	return sole, nil
 }
 
 // Undoable reports whether all from before the last recovery stays.
@@ -99,7 +131,7 @@ func (c *Clearance) WarnOfUndo(r *report.Reporter, spared int) {
 		for _, row := range named {
 			ids, names = append(ids, row.ID), append(names, row.Whole())
 		}
-		err := fmt.Errorf("nothing is freed, because the last recovery set aside revisions that are pinned, or may be the last of their folder: %s", strings.Join(ids, ", "))
+		err := fmt.Errorf("nothing is freed, because the last recovery set aside revisions that are pinned, have been rewritten, or may be the last of their folder: %s", strings.Join(ids, ", "))
 		r.WarnOnce("undo", r.With(err, report.RestoreOrForget, history.Stamp(named[len(named)-1].Arrived.Add(time.Millisecond)), strings.Join(names, " ")))
 	case spared > 0:
 		r.WarnOnce("undo", fmt.Errorf("the prune leaves %s until %s, for the sake of the revisions that the last recovery set aside",

@@ -3,6 +3,8 @@ package history
 import (
 	"bytes"
 	"context"
+	"errors"
+	"io/fs"
 	"maps"
 	"slices"
 	"time"
@@ -23,6 +25,9 @@ func (b *Bucket) keyFile(ctx context.Context, v bucket.Version) ([]byte, error) 
 		return nil, nil
 	}
 	err := b.readInto(ctx, &text, v, crypt.MaxKeyFileSize)
+	if errors.Is(err, fs.ErrNotExist) { // A change of keys has deleted it since the listing.
+		return nil, nil
+	}
 	return text.Bytes(), err
 }
 

@@ -51,7 +51,7 @@ type Past struct {
 	// later has the later revisions that are shown, and laterIDs their ids.
 	later    map[object.RevisionName]bool
 	laterIDs map[string]bool
-	// witnessed has the revisions whose confirmation or spare was there at the time, and that nobody has forgotten.
+	// witnessed has the revisions whose confirmation or spare was there at the time, and that nobody has deleted since.
 	witnessed map[object.RevisionName]bool
 
 	mu sync.Mutex
@@ -96,8 +96,10 @@ func (p *Past) findWitnessed() {
 	var forgotten []object.RevisionName
 	for text, h := range p.Own {
 		switch name := object.Parse(text); {
-		case name.Kind == object.Forgetting && !p.falseMarkers[name.Text]:
-			forgotten = append(forgotten, name.Revision)
+		case name.Kind == object.Forgetting:
+			if !p.falseMarkers[name.Text] && !p.CameBefore(name.Revision.Name(), []string{text}) {
+				forgotten = append(forgotten, name.Revision)
+			}
 		case (name.Kind == object.Confirmation || name.Kind == object.Revision) && h.Until(p.At).Current() != nil:
 			p.witnessed[name.Revision] = true
 		}
@@ -254,7 +256,7 @@ func (p *Past) Shown(h History) *bucket.Version {
 		return nil
 	case (kind.IsPack() || kind == object.File && p.standIns) && (p.needed == nil || p.needed[name.Text]), kind.IsParity() && p.laterParity:
 	case kind == object.Table, kind == object.Condemnation, kind == object.Wait, kind == object.Replacement && p.standIns:
-	case kind == object.Forgetting && p.Own[name.Revision.Name()].Until(p.At).First() == nil:
+	case kind == object.Forgetting && p.Own[name.Revision.Name()].Until(p.At).First() == nil && !p.witnessed[name.Revision]:
 	case kind == object.Pin && (name.Word == ledger.ByHand || p.laterIDs[name.Revision.ID]):
 	case (kind == object.Revision || kind == object.Confirmation || kind == object.Forgetting) && p.later[name.Revision]:
 	case kind == object.Revision && p.witnessed[name.Revision]: // A repair has put it back.

@@ -92,11 +92,11 @@ func (l *Ledger) Unpin(ctx context.Context, s *State, revision string) error {
 	return nil
 }
 
-// PinAgain writes a new pin in the place of the one that an unpin names, if that holds in s. The unpin does not end the new one.
-func (l *Ledger) PinAgain(ctx context.Context, s *State, unpin object.Name) error {
+// PinNamedBy returns the pin that an unpin would end, or nil if s has none that is in force.
+func (s *State) PinNamedBy(unpin object.Name) *Pin {
 	for _, p := range s.unended(unpin.Revision.ID) {
 		if p.id == unpin.ID {
-			return l.Pin(ctx, unpin.Revision.ID, p.Why, p.Until)
+			return &p
 		}
 	}
 	return nil
