@@ -2,6 +2,7 @@ package keychange_test
 
 import (
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -198,4 +199,23 @@ func TestARekeyThatSleepsThroughARecoveryLeavesAllProven(t *testing.T) {
 	other.WantFiles(kept, 1)
 	other.Vault = check.Must(rewind.Open(v.Ctx, v.Bucket.Connect(nil), undo, other.Options))
 	other.WantFiles(late, 2)
+}
+
+func TestARekeyProvesAMarkerThatIsHiddenFromItsSecondListing(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 0)
+	v.Intruder()
+	first, _ := v.BackUp(1), v.BackUp(2)
+	check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Revisions: []string{first}}))
+	marker, leased := v.Names(object.Forgetting)[0], new(atomic.Bool)
+	v.Reopen(func(op faults.Op, send func() error) error {
+		if op.Kind == "list" && op.Name == object.LogPrefix && leased.Swap(false) {
+			v.Hide(marker)
+			defer check.Put(v.Bucket.Connect(nil), marker, nil)
+		} else if op.Kind == "put" && object.KindOf(op.Name) == object.Lease {
+			leased.Store(true)
+		}
+		return send()
+	})
+	check.Must(keychange.Rekey(v.Ctx, v.Vault, ""))
+	v.Want(check.Must(keychange.Unproven(v.Ctx, v.Vault)), keychange.Doubts{})
 }

@@ -32,9 +32,11 @@ func retire(ctx context.Context, v *session.Vault, w *session.View, file *crypt.
 			return err
 		}
 		defer lease.Release()
-		orders, err := w.Ledger.ProvenOrders(ctx, lease.State)
-		if marks = append(marks, orders...); err != nil {
-			return err
+		for _, listing := range []*ledger.State{w.State, lease.State} { // Only the first is held against the bucket's versions.
+			orders, err := w.Ledger.ProvenOrders(ctx, listing)
+			if marks = append(marks, orders...); err != nil {
+				return err
+			}
 		}
 	}
 	reports, err := w.Ledger.ProvenReports(ctx, retired)
