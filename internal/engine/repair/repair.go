@@ -261,6 +261,9 @@ func (r *mending) healRevision(ctx context.Context, lease *session.Lease, row *l
 	if err := lease.Need(ctx); err != nil {
 		return err
 	}
+	if !slices.Equal(lease.State.Names(object.Recovery), lease.View.State.Names(object.Recovery)) { // It may have set the revision aside.
+		return report.ErrOvertaken
+	}
 	// Its parent may have been forgotten in the copy, and the proof of that must come along.
 	if r.copy != nil && lease.State.InFolder(row.Folder, rev.Parent) == nil {
 		if parent := r.copy.State.InFolder(row.Folder, rev.Parent); parent != nil && parent.Gone() {
