@@ -39,7 +39,9 @@ func (p *plan) markPlaceless(ctx context.Context, w *session.View, folders [][]c
 					rivals, rows = append(rivals, &revs[i]), append(rows, c.Row)
 				}
 			}
-			older[c.Revision.Author] = c.Revision
+			if !c.Forgotten || older[c.Revision.Author] == nil { // One that has been put back must not hide a repeat.
+				older[c.Revision.Author] = c.Revision
+			}
 		}
 	}
 	if len(rivals) == 0 {

@@ -51,6 +51,20 @@ func TestAPinThatCrossesAForgetFails(t *testing.T) {
 		return do()
 	})
 	v.Want(enginetest.ErrorOf(forget.SetPin(v.Ctx, v.Vault, id, true)) != nil, true)
+	v.Reopen(nil)
+	check.Must(forget.SetPin(v.Ctx, v.Vault, id, true)) // The revision is still there, so the first pin holds.
+}
+
+func TestARevisionThatIsPutBackHidesNoRepeat(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 0)
+	v.Intruder()
+	first, _ := v.BackUp(1), v.BackUp(2)
+	forgotten := enginetest.RowIn(v.Look(), v.IDs()[1])
+	v.BackUp(1)
+	v.BackUp(3)
+	check.OK(v.Look().Ledger.MarkForgotten(v.Ctx, forgotten.RevisionName))
+	check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Keep: forget.Retention{Last: 2}}))
+	v.WantFiles(first, 1)
 }
 
 func TestAPinThatComesJustBeforeTheDeletionFails(t *testing.T) {

@@ -35,7 +35,8 @@ func SetPin(ctx context.Context, v *session.Vault, name string, pinned bool) (in
 	}
 	loaded, _ := w.Load(ctx, row) // It need not be readable.
 	rev := locate.Describe(ctx, w, ledger.Loaded{Row: row, Revision: loaded})
-	switch pin := w.State.PinOf(row.ID, w.Tuning.Now()); {
+	pin := w.State.PinOf(row.ID, w.Tuning.Now())
+	switch {
 	case !pinned && pin == nil:
 		return rev, w.Report.With(fmt.Errorf("revision %s is not pinned", row.ID), report.SeePins)
 	case !pinned:
@@ -59,7 +60,7 @@ func SetPin(ctx context.Context, v *session.Vault, name string, pinned bool) (in
 	switch now := s.Row(row.RevisionName); {
 	case now == nil || !now.Stored, loaded == nil && slices.ContainsFunc(s.Rows, wasForgotten):
 		return rev, fmt.Errorf("revision %s is gone, and could not be pinned", row.ID)
-	case now.Forgotten: // However old the marker is, a forget may have looked for pins and be about to delete.
+	case now.Forgotten && !pin.Covers(&ledger.Pin{Why: ledger.ByHand}): // However old the marker is, a forget may have looked for pins and be about to delete.
 		return rev, hint.With(fmt.Errorf("revision %s is being forgotten, and the pin may have come too late", row.ID),
 			"when no forget is running, run this again: if the revision is still there, the pin holds it")
 	}
