@@ -52,6 +52,20 @@ func (c *copying) compareKeys(ctx context.Context) (keyPlan, error) {
 	return plan, err
 }
 
+// followKeys sends the key file again if it has changed. What has been sent meanwhile may be sealed with the new keys.
+func (c *copying) followKeys(ctx context.Context) error {
+	records, err := keystore.Records(ctx, c.source.Store)
+	if err != nil || len(records) == 0 || records[0].Serial <= c.keys.Serial {
+		return err
+	}
+	plan, err := c.compareKeys(ctx)
+	if err != nil || c.keysWithheld || plan.file.Serial == c.keys.Serial {
+		return err
+	}
+	c.keys = plan.file
+	return c.sendKeys(ctx, plan)
+}
+
 func (c *copying) differentVault() error {
 	return hint.With(fmt.Errorf("%s holds a different vault from %s", c.target.Report.Name(), c.source.Report.Name()), "copy to an empty location, or to an earlier copy")
 }

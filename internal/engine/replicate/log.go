@@ -43,6 +43,9 @@ func (c *copying) sendLedger(ctx context.Context, lease *ledger.Lease, before, a
 	for _, o := range before {
 		early[o.Name] = true
 	}
+	if wasReplaced(ledger.Unverified(before), source, target) {
+		return report.ErrOvertaken
+	}
 	stages := map[object.Stage][]backend.Object{}
 	for _, o := range after {
 		// A marker of forgetting accounts for the parent of a revision that follows. But the target has its own retention.
@@ -82,6 +85,19 @@ func (c *copying) sendLedger(ctx context.Context, lease *ledger.Lease, before, a
 		}
 	}
 	return nil
+}
+
+// wasReplaced reports whether a revision that the target lacks has left the source between two listings, while its folder has gained one.
+// That may be its rewrite, and neither would be sent.
+func wasReplaced(before, after, target *ledger.State) bool {
+	gained := map[string]bool{}
+	for _, row := range after.Rows {
+		gained[row.Folder] = gained[row.Folder] || row.Stored && !before.Holds(row.RevisionName)
+	}
+	return slices.ContainsFunc(before.Rows, func(r *ledger.Row) bool {
+		now := after.Row(r.RevisionName)
+		return gained[r.Folder] && r.Stored && !r.Forgotten && (now == nil || now.Forgotten) && !target.Holds(r.RevisionName)
+	})
 }
 
 // hasTrace reports whether the target has a revision, or has lost it and may get it back. Row, which may be nil, is the target's.

@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/crypt"
 	"github.com/quire-backup/quire/internal/base/spill"
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/retrieval"
@@ -60,7 +61,7 @@ func Run(ctx context.Context, from, to backend.Backend, opt Options) (Result, er
 	c.problems = c.target.Report.NewTally()
 	c.problems.Suspect = source.Report
 	keys, err := c.compareKeys(ctx)
-	if err != nil {
+	if c.keys = keys.file; err != nil {
 		return Result{}, err
 	}
 	if c.keysWithheld {
@@ -81,7 +82,7 @@ func Run(ctx context.Context, from, to backend.Backend, opt Options) (Result, er
 	if _, err := session.RetryIfOvertaken(func() (struct{}, error) { return struct{}{}, c.run(ctx) }); err != nil {
 		return c.result, err
 	}
-	return c.result, cmp.Or(c.rememberTarget(ctx, keys.file), c.reportLost(ctx), c.verdict(), c.rejections())
+	return c.result, cmp.Or(c.rememberTarget(ctx, c.keys), c.reportLost(ctx), c.verdict(), c.rejections())
 }
 
 type copying struct {
@@ -94,6 +95,8 @@ type copying struct {
 	plainSource *store.Store
 	// blind is a target that can only be sent to.
 	blind bool
+	// keys is the source's key file as it was last compared with the target's.
+	keys *crypt.KeyFile
 	// keysWithheld is set if the target may lack keys that the source's revisions need.
 	keysWithheld bool
 	problems     *report.Tally
@@ -161,6 +164,9 @@ func (c *copying) run(ctx context.Context) (err error) {
 	}
 	if c.lagging() {
 		return nil
+	}
+	if err := c.followKeys(ctx); err != nil || c.keysWithheld {
+		return err
 	}
 	c.warnOfUncovered(after)
 	if err := c.sendLedger(ctx, lease, before, after); err != nil || !c.hasParity || c.lagging() {
