@@ -105,6 +105,8 @@ func (l *Ledger) RecordReplacements(ctx context.Context, r Replacements) error {
 type Health struct {
 	Damage
 	Replaced Replacements
+	// Recorded is set if there is a record of damage, even one that names nothing.
+	Recorded bool
 	// Unreadable has the records that are themselves damaged.
 	Unreadable map[string]error
 	// successors has every object that some record puts in the place of a salt's. Replaced has only one of them.
@@ -130,7 +132,7 @@ func (h *Health) Holders(o manifest.Object) []manifest.Object {
 
 // Health reads the replacement records of s and its damage records.
 func (l *Ledger) Health(ctx context.Context, s *State) (*Health, error) {
-	h := &Health{NewDamage(), Replacements{}, map[string]error{}, map[[16]byte][]manifest.Object{}}
+	h := &Health{NewDamage(), Replacements{}, len(s.Names(object.Damage)) > 0, map[string]error{}, map[[16]byte][]manifest.Object{}}
 	read := func(name string, into any) error {
 		err := l.getJSON(ctx, name, into)
 		if errors.Is(err, objectio.ErrMissing) && object.KindOf(name) == object.Damage {

@@ -17,6 +17,9 @@ import (
 type collector struct {
 	*Layout
 	used usedSet
+	// needed has the objects that stand for the files now, and missing is set if Plan has not found them all. Both are kept only beside a record of damage.
+	needed  usedSet
+	missing bool
 }
 
 // NewCollector implements layout.Layout.
@@ -38,6 +41,9 @@ func (l *Layout) Sizes(context.Context, func(manifest.ID, int64)) error { return
 func (c *collector) Favour() {}
 
 func (c *collector) Mark(_ context.Context, folder string, e *manifest.Entry) error {
+	if c.Health.Recorded {
+		c.needed.add(ledger.KeyOf(c.named(folder, e, c.Health.Replaced.Resolve(e.Content.Object)).name))
+	}
 	for _, o := range c.Health.Holders(e.Content.Object) {
 		c.used.add(ledger.KeyOf(c.named(folder, e, o).name))
 	}
@@ -51,7 +57,12 @@ func (c *collector) Plan(ctx context.Context, policy packfile.Policy) (plan []pa
 	}); ok {
 		list = filtered.ListAll // Another vault's key file is foreign.
 	}
+	var found usedSet
+	defer func() { c.missing = found.len() < c.needed.len() }()
 	for o, err := range list(ctx, "") {
+		if c.Health.Recorded && c.needed.has(ledger.KeyOf(o.Name)) {
+			found.add(ledger.KeyOf(o.Name))
+		}
 		switch dir, base := path.Split(o.Name); {
 		case err != nil:
 			return nil, err
@@ -97,5 +108,5 @@ func (c *collector) Whole() bool {
 			return false
 		}
 	}
-	return true
+	return !c.missing
 }

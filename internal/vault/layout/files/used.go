@@ -39,3 +39,8 @@ func (s *usedSet) sort() {
 		s.sorted = len(s.keys)
 	}
 }
+
+func (s *usedSet) len() int {
+	s.sort()
+	return len(s.keys)
+}
