@@ -39,7 +39,7 @@ type Plan struct {
 	Expired []*ledger.Row
 	// Replaced are revisions whose places rewrites have taken.
 	Replaced []Replacement
-	// Checked, if set, has the VersionKey of every object, from before the check of the revisions that take their places.
+	// Checked, if set, is from tamper.ListVersions, before the check of the revisions that take their places.
 	Checked ledger.Keys
 	// Unused, if set, is the contents and the index that no revision uses.
 	Unused *Unused
@@ -47,11 +47,6 @@ type Plan struct {
 	Records []string
 	// Parity is all parity and every spare, in a vault that has turned parity off.
 	Parity bool
-}
-
-// VersionKey stands for an object until it is written again.
-func VersionKey(o backend.Object) ledger.Key {
-	return ledger.KeyOf(fmt.Sprint(o.Name, " ", o.Modified.Unix()))
 }
 
 // Result is what became of a plan.
@@ -150,11 +145,7 @@ func check(ctx context.Context, w *session.View, plan Plan) (clearance *tamper.C
 			return nil, err
 		}
 	}
-	// True contents may have been shown in the place of junk only while they were read.
-	err = clearance.CheckSeen(consequence, func(o backend.Object) bool {
-		return plan.Checked == nil || plan.Checked[VersionKey(o)] || !object.KindOf(o.Name).IsData()
-	})
-	if err != nil {
+	if err := clearance.CheckRead(consequence, plan.Checked); err != nil {
 		return nil, err
 	}
 	if err = cmp.Or(checkExpired(ctx, w, plan.Expired), checkReplaced(ctx, w, plan.Replaced)); err == nil && plan.Unused != nil {
@@ -183,12 +174,9 @@ var ErrNotReplaced = errors.New("its rewrite cannot take its place")
 // readRewrites holds that the vault has the whole index of each rewrite. Their contents are those of the revisions that go.
 // It returns what is to be the plan's Checked.
 func readRewrites(ctx context.Context, w *session.View, replaced []Replacement) (ledger.Keys, error) {
-	checked := ledger.Keys{}
-	for o, err := range w.Store.List(ctx, "") {
-		if err != nil {
-			return nil, err
-		}
-		checked[VersionKey(o)] = true
+	checked, err := tamper.ListVersions(ctx, w, func(backend.Object, ledger.Key) {})
+	if err != nil {
+		return nil, err
 	}
 	var rows []*ledger.Row
 	for _, r := range replaced {

@@ -64,8 +64,10 @@ func (a *applying) markForgotten(ctx context.Context, rows []*ledger.Row, due fu
 // looks for this job's, so one of the two sees the other.
 func (a *applying) lookAgain(ctx context.Context, plan Plan) error {
 	s, err := a.view.Relist(ctx)
-	if err == nil {
-		err = tamper.CheckListed(ctx, a.view, s, object.PinPrefix, "nothing is forgotten, because ")
+	for _, prefix := range []string{object.PinPrefix, object.SpareOf(object.PinPrefix)} {
+		if err == nil && (prefix == object.PinPrefix || a.view.Store.HasParity()) {
+			err = tamper.CheckListed(ctx, a.view, s, prefix, "nothing is forgotten, because ")
+		}
 	}
 	if err != nil {
 		return err

@@ -6,10 +6,11 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/human"
-	"github.com/quire-backup/quire/internal/engine/deletion"
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/engine/usage"
 	"github.com/quire-backup/quire/internal/engine/verify"
 	"github.com/quire-backup/quire/internal/vault/ledger"
@@ -88,20 +89,17 @@ func (p *plan) findWhole(ctx context.Context, w *session.View, rows []*ledger.Ro
 	note, readBefore, sound := w.Cache.Note("read", w.Report.Location()), ledger.Keys{}, ledger.Keys{}
 	_ = readBefore.UnmarshalText(note.Read()) // Without it, they are read again.
 	listed, unread, since := ledger.Keys{}, map[string]ledger.Key{}, w.Tuning.Now().Add(-trust.Probation)
-	p.Checked = ledger.Keys{}
-	for o, err := range w.Store.List(ctx, "") {
-		if err != nil {
-			return nil, err
-		}
-		version := deletion.VersionKey(o)
-		listed[ledger.KeyOf(o.Name)], p.Checked[version] = true, true
-		switch {
+	checked, err := tamper.ListVersions(ctx, w, func(o backend.Object, version ledger.Key) {
+		switch listed[ledger.KeyOf(o.Name)] = true; {
 		case !o.Modified.After(since) || !object.KindOf(o.Name).IsContents():
 		case readBefore[version]:
 			sound[version] = true
 		default:
 			unread[o.Name] = version
 		}
+	})
+	if p.Checked = checked; err != nil {
+		return nil, err
 	}
 	used, err := usedBy(ctx, w, rows, unread)
 	if err != nil {

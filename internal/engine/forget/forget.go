@@ -203,15 +203,9 @@ func (p *plan) addExpired(ctx context.Context, w *session.View, opt Options) err
 
 // candidates returns a folder's revisions, newest first. However many rewrites of one revision there are, they take one place at most.
 func candidates(s *ledger.State, loaded []ledger.Loaded) (revs []candidate) {
-	placed, rewritten := map[string]bool{}, map[string]bool{}
-	for _, l := range loaded {
-		if l.Revision != nil && !l.Forgotten {
-			rewritten[l.Revision.Rewrite.Of] = true
-		}
-	}
+	placed := map[string]bool{}
 	for _, l := range slices.Backward(loaded) {
-		// Only a rewrite removes an original in favour of its rewrite. Anyone can bring both that and the marker from a copy.
-		c := candidate{Loaded: l, placeless: l.Forgotten, duplicate: l.IsDuplicate(s) || l.Forgotten && rewritten[l.ID]}
+		c := candidate{Loaded: l, placeless: l.Forgotten, duplicate: l.IsDuplicate(s)}
 		if rev := l.Revision; rev != nil && !c.placeless && !c.duplicate {
 			c.placeless, placed[rev.Line()] = rev.Rewrite.Placeless || manifest.WasRecovered(rev) || placed[rev.Line()], placed[rev.Line()] || l.Confirmed
 		}

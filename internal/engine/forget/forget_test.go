@@ -7,6 +7,7 @@ import (
 	"github.com/quire-backup/quire/internal/dev/check"
 	"github.com/quire-backup/quire/internal/dev/enginetest"
 	"github.com/quire-backup/quire/internal/dev/faults"
+	"github.com/quire-backup/quire/internal/engine/backup"
 	"github.com/quire-backup/quire/internal/engine/forget"
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/vault/keystore"
@@ -58,11 +59,13 @@ func TestAPinThatCrossesAForgetFails(t *testing.T) {
 func TestARevisionThatIsPutBackHidesNoRepeat(t *testing.T) {
 	v := enginetest.New(t, keystore.Files, 0)
 	v.Intruder()
-	first, _ := v.BackUp(1), v.BackUp(2)
-	forgotten := enginetest.RowIn(v.Look(), v.IDs()[1])
-	v.BackUp(1)
+	first := v.BackUp(1)
+	w := v.Look()
+	between := *check.Must(w.Load(v.Ctx, enginetest.RowIn(w, first)))
+	id := v.Forge(w, between, v.Entry(first, ""))
+	check.OK(w.Ledger.MarkForgotten(v.Ctx, enginetest.RowIn(v.Look(), id).RevisionName))
+	v.Want(check.Must(backup.Run(v.Ctx, v.Vault, v.Source, backup.Options{PinFor: -1})).Changed, true)
 	v.BackUp(3)
-	check.OK(v.Look().Ledger.MarkForgotten(v.Ctx, forgotten.RevisionName))
 	check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Keep: forget.Retention{Last: 2}}))
 	v.WantFiles(first, 1)
 }

@@ -33,7 +33,7 @@ type candidate struct {
 	// placeless is set if it is proven, and still may not push another out: it was forgotten before, was set aside, is not whole, is a repeat, or was made from labels.
 	// A rewrite is placeless if its original was, or if another rewrite of that has the place.
 	placeless bool
-	// duplicate is set for a rewrite whose original has not been forgotten yet, and for an original that has been and is still there. The two must not take two places.
+	// duplicate is set for a rewrite whose original has not been forgotten yet. The two must not take two places.
 	duplicate bool
 }
 
@@ -82,12 +82,53 @@ func judge(revs []candidate, opt Options, pins *ledger.State, now time.Time) [][
 			series[i] = revs[at]
 		}
 		kept := opt.Keep.apply(series, arrivals, now)
+		opt.Keep.applyByDate(series, kept, arrivals, now)
 		keepRegardless(series, kept, pins, now, opt.keepsEarlyChange())
 		for i, at := range positions {
 			keptBy[at] = kept[i]
 		}
 	}
+	keepLines(revs, keptBy)
 	return keptBy
+}
+
+// keepLines keeps every revision of a line if one is kept. Only a rewrite removes one in favour
+// of another, since anyone can bring a rewrite and its original's forget marker from a copy.
+func keepLines(revs []candidate, keptBy [][]string) {
+	kept := map[string]bool{}
+	for i, l := range revs {
+		if l.Revision != nil && len(keptBy[i]) > 0 && !l.duplicate {
+			kept[l.Revision.Line()] = true
+		}
+	}
+	for i, l := range revs {
+		if l.Revision != nil && len(keptBy[i]) == 0 && kept[l.Revision.Line()] {
+			keptBy[i] = []string{unfinishedRewrite}
+		}
+	}
+}
+
+const unfinishedRewrite = "unfinished rewrite"
+
+// applyByDate adds to keptBy what the rules keep if revs are taken in the order of their dates. Their numbers can disagree
+// with that after a rollback, in a copy after a recovery, or where backups have overlapped. So can a clock, so neither order is trusted alone.
+func (r Retention) applyByDate(revs []candidate, keptBy [][]string, arrivals *trust.Arrivals, now time.Time) {
+	var order []int
+	for i, l := range revs {
+		if l.Revision != nil {
+			order = append(order, i)
+		}
+	}
+	slices.SortStableFunc(order, func(a, b int) int { return revs[b].Revision.Time.Compare(revs[a].Revision.Time) })
+	byDate := make([]candidate, len(order))
+	for i, at := range order {
+		byDate[i] = revs[at]
+	}
+	for i, rules := range r.apply(byDate, arrivals, now) {
+		if len(keptBy[order[i]]) == 0 {
+			keptBy[order[i]] = rules
+		}
+	}
 }
 
 // keepRegardless adds to keptBy what keeps one author's revisions of a folder, which come newest first, whatever the rules say.
@@ -215,7 +256,7 @@ func setApart(l candidate, now time.Time, first bool) string {
 	case l.Revision.Unproven:
 		return "unproven"
 	case l.duplicate:
-		return "unfinished rewrite"
+		return unfinishedRewrite
 	case l.Revision.Time.After(now.Add(clockSlack)):
 		return "future date"
 	case trust.OnProbation(l.Revision.Author, l.FirstArrived(), now):

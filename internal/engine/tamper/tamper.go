@@ -7,11 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"sync"
 	"time"
 
 	"github.com/quire-backup/quire/backend"
-	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/engine/usage"
@@ -55,26 +53,14 @@ func Check(ctx context.Context, w *session.View, consequence string) (*Clearance
 		if err != nil {
 			return nil, err
 		}
-		if object.KindOf(v.Name).InLog() && (misread || !w.State.Listed(object.Parse(v.Name))) {
+		name := object.Parse(v.Name)
+		matters := name.Kind.InLog() && (!name.IsSpare || name.Kind == object.Pin && w.Store.HasParity())
+		if matters && (misread || !w.State.Listed(name)) {
 			return nil, changedMeanwhile(consequence, v.Name)
 		}
 	}
 	c.undo, err = findUndo(ctx, w, s.Recovered)
 	return c, err
-}
-
-// CheckSeen fails if an object that has been hidden or replaced, and is back, is not as a job has seen it.
-func (c *Clearance) CheckSeen(consequence string, seen func(backend.Object) bool) error {
-	for i := 0; c != nil && i < len(c.survey.Restored); i++ {
-		if o := c.survey.Restored[i].Object; !seen(o) {
-			return changedMeanwhile(consequence, o.Name)
-		}
-	}
-	return nil
-}
-
-func changedMeanwhile(consequence, name string) error {
-	return hint.Errorf(report.ErrOvertaken, "%ssomeone hid or replaced %s while this ran", consequence, name)
 }
 
 // Explain returns a history.TamperedError, with a remedy that takes the moment before it began.
@@ -168,27 +154,3 @@ func (c *Clearance) RevisionHiddenSince(ctx context.Context) (bool, error) {
 
 // SetAside reports whether a recovery has hidden the named object on purpose.
 func (c *Clearance) SetAside(name string) bool { return c != nil && c.survey.SetAside.Has(name) }
-
-// CheckListed fails if a listing of the log lacks an object under prefix that someone has hidden, if only for a moment.
-// A recovery's hiding does not count. It asks the bucket only in a signed vault.
-func CheckListed(ctx context.Context, w *session.View, s *ledger.State, prefix, consequence string) error {
-	b, err := history.Of(w.Store)
-	if err != nil || !w.Keys.File.Signed() {
-		return nil //nolint:nilerr // A store without versions has nothing to show.
-	}
-	recovered := sync.OnceValues(func() (time.Time, error) { return w.Ledger.LastRecovery(ctx, b, ledger.EndOfTime) })
-	for h, err := range b.Histories(ctx, prefix) {
-		if err == nil && len(h) > 1 && !s.Listed(object.Parse(h[0].Name)) {
-			var at time.Time
-			if at, err = recovered(); err == nil && h.Rightful(at) != nil {
-				return changedMeanwhile(consequence, h[0].Name)
-			}
-		}
-		if errors.Is(err, errors.ErrUnsupported) || errors.Is(err, backend.ErrDenied) {
-			break
-		} else if err != nil {
-			return err
-		}
-	}
-	return nil
-}

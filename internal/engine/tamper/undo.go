@@ -57,9 +57,14 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 			counted[l.Folder] = append(counted[l.Folder], l)
 		}
 	}
-	numbers := map[object.RevisionName]bool{}
-	for name := range setAside {
-		numbers[object.RevisionName{Folder: name.Folder, Sequence: name.Sequence}] = true
+	revs, authors := map[object.RevisionName]*manifest.Revision{}, map[object.RevisionName][]uint32{}
+	for name, aside := range setAside {
+		if revs[name], err = w.LoadAside(ctx, name, aside); err != nil {
+			return nil, err
+		}
+		if rev, number := revs[name], (object.RevisionName{Folder: name.Folder, Sequence: name.Sequence}); rev != nil && !rev.Unproven {
+			authors[number] = append(authors[number], rev.Author)
+		}
 	}
 	followsALoss := func(name object.RevisionName, arrived time.Time) bool {
 		var last uint64
@@ -69,14 +74,13 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 			}
 		}
 		// A gap in the numbers shows a forgetting too, whose marker a prune has dropped or the recovery has hidden.
-		gap := !numbers[object.RevisionName{Folder: name.Folder, Sequence: last + 1}]
+		gap := name.Sequence > last+1 && !slices.ContainsFunc(authors[object.RevisionName{Folder: name.Folder, Sequence: last + 1}], func(author uint32) bool {
+			return author == trust.Full || revs[name] == nil || author == revs[name].Author // Another key's may be there to fill it.
+		})
 		isLoss := func(r *ledger.Row) bool { return r.Forgotten && last < r.Sequence && r.Sequence <= name.Sequence }
 		return name.Sequence > last && (gap || slices.ContainsFunc(w.State.AllOf(name.Folder), isLoss))
 	}
-	sole, err := soleRewrites(ctx, w, setAside, loaded)
-	if err != nil {
-		return nil, err
-	}
+	sole := soleRewrites(w.State, revs, loaded)
 	for name, aside := range setAside {
 		if pin := w.State.PinOf(name.ID, w.Tuning.Now()); followsALoss(name, aside.First.Modified) || sole[name] || pin != nil && pin.Why == ledger.ByHand {
 			stranded = append(stranded, &ledger.Row{RevisionName: name, Arrived: aside.First.Modified})
@@ -88,22 +92,20 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 
 // soleRewrites returns those set aside that may be all that is left of an earlier revision: rewrites with no original
 // and no current rewrite, and those that are not proven, and so cannot show whether they are one.
-func soleRewrites(ctx context.Context, w *session.View, setAside map[object.RevisionName]*ledger.Aside, current []ledger.Loaded) (map[object.RevisionName]bool, error) {
+func soleRewrites(s *ledger.State, setAside map[object.RevisionName]*manifest.Revision, current []ledger.Loaded) map[object.RevisionName]bool {
 	held, lines, sole := map[string]bool{}, map[object.RevisionName]string{}, map[object.RevisionName]bool{}
 	for _, l := range current {
 		if l.Revision != nil && !l.Forgotten {
 			held[l.Folder+l.Revision.Line()] = true
 		}
 	}
-	for name, aside := range setAside {
-		switch rev, err := w.LoadAside(ctx, name, aside); {
-		case err != nil:
-			return nil, err
+	for name, rev := range setAside {
+		switch row := s.Row(name); {
 		case rev == nil:
 		case rev.Unproven:
 			sole[name] = true
 		case rev.Rewrite.Of == "":
-			held[name.Folder+rev.Line()] = true
+			held[name.Folder+rev.Line()] = held[name.Folder+rev.Line()] || row == nil || !row.Forgotten
 		default:
 			lines[name] = name.Folder + rev.Line()
 		}
@@ -111,7 +113,7 @@ func soleRewrites(ctx context.Context, w *session.View, setAside map[object.Revi
 	for name, line := range lines {
 		sole[name] = !held[line]
 	}
-	return sole, nil
+	return sole
 }
 
 // Undoable reports whether all from before the last recovery stays.
