@@ -51,7 +51,7 @@ var words = [report.Actions]string{
 	report.UndoRecovery:            "see what is affected with: quire verify {vault}; to undo the recovery: quire recover {vault} --as-of {1} --accept-rollback",
 	report.RestoreOrForget:         "restore what you need with --as-of {1}; then run: quire forget {vault} {2}",
 	report.MakeCurrent:             "an earlier state can only be read; to make it current, run: quire recover {vault} --as-of TIME",
-	report.LaterPassphraseOrAccept: "give the latest passphrase; if someone else has changed the keys, add --accept-rollback, which drops the pins and rewrites that were made with those",
+	report.LaterPassphraseOrAccept: "give the latest passphrase; if someone else has changed the keys, add --accept-rollback, which drops the pins, rewrites and repairs that were made with those",
 	report.AcceptDates:             "to go by them all the same, add --accept-rollback, and check the result with: quire verify {vault}",
 	report.UseEarlierRevision:      "for an earlier revision of your files, give --at",
 

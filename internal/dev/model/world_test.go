@@ -127,7 +127,9 @@ type world struct {
 	// intrusion is the moment to which the next recovery goes back, or zero. Unless intruded is set, the owner only has a suspicion.
 	intrusion time.Time
 	intruded  bool
-	// rotten is set from a loss until the repair, and mirrorSpoiled once a copy has been made during an intrusion.
+	// recovering is set from the start of a recovery until one has been finished.
+	recovering bool
+	// rotten is set from a loss until the repair, and mirrorSpoiled once a copy has been made during an intrusion or a recovery.
 	rotten, mirrorSpoiled bool
 	// strayRewrite is set once a rewrite has failed, and may have left a revision of which the model does not know.
 	strayRewrite bool
@@ -351,10 +353,10 @@ func (w *world) repair(machine string) error {
 }
 
 func (w *world) copy() error {
-	w.mirrorSpoiled = w.mirrorSpoiled || w.intruded
+	w.mirrorSpoiled = w.mirrorSpoiled || w.intruded || w.recovering
 	mirror, before := w.mirror, map[string]bool{}
 	for _, i := range w.owed() {
-		before[w.revisions[i].id] = !w.attacked() || !w.isHidden(w.revisions[i].id) // An unfinished recovery may have hidden it.
+		before[w.revisions[i].id] = true
 	}
 	_, err := quire.Copy(w.tuned(), w.backend(), mirror.Connect(w.gate), quire.CopyOptions{})
 	w.note(afterCopies, func() {
@@ -370,6 +372,7 @@ func (w *world) copy() error {
 // recover takes the vault back to before the intrusion, which sets aside what has been backed up since.
 func (w *world) recover(machine string) error {
 	then := w.intrusion
+	w.recovering = true
 	_, _, err := quire.Rewind(w.tuned(), w.backend(), quire.RewindOptions{AsOf: then}, w.options(ownerPassphrase, machine))
 	if err != nil && w.overlap != nil {
 		w.overlap.unfinished = true
@@ -392,7 +395,7 @@ func (w *world) noteRecovery(then time.Time, finished bool) {
 		w.undoable = nil
 	}
 	if finished {
-		w.intrusion, w.intruded = time.Time{}, false
+		w.intrusion, w.intruded, w.recovering = time.Time{}, false, false
 	}
 	if finished && w.mirrorSpoiled { // The threat model asks for a new copy.
 		w.mirror, w.copied, w.mirrorSpoiled = faults.NewBucket(), nil, false

@@ -32,11 +32,13 @@ func latest(l *session.Lease, folder string) place {
 	return place{sequence: nextSequence(l, folder), ids: ledger.AnyID}
 }
 
+// SequenceLimit is the number from which on one is false. Anyone who can write can claim one after which no other fits in a name.
+// The limit rises faster than backups count, so they stay below it even after a false number that is just under it.
+func SequenceLimit(now time.Time) uint64 { return uint64(max(now.UnixMicro(), 1e15)) }
+
 func nextSequence(l *session.Lease, folder string) uint64 {
 	w := l.View
-	// Anyone who can write can claim a number after which no other fits in a name. The limit rises
-	// faster than backups count, so they stay below it even after a false number that is just under it.
-	limit, next := uint64(max(w.Tuning.Now().UnixMicro(), 1e15)), uint64(1)
+	limit, next := SequenceLimit(w.Tuning.Now()), uint64(1)
 	for _, row := range l.State.AllOf(w.Ledger.FolderTag(folder)) {
 		switch {
 		case row.Sequence < limit:

@@ -12,6 +12,7 @@ import (
 	"github.com/quire-backup/quire/internal/engine/session"
 	"github.com/quire-backup/quire/internal/vault/history"
 	"github.com/quire-backup/quire/internal/vault/keystore"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/object"
 	"github.com/quire-backup/quire/internal/vault/store"
 	"github.com/quire-backup/quire/internal/vault/trust"
@@ -92,9 +93,9 @@ func withLaterPassphrase(ctx context.Context, past *history.Past, opt session.Op
 	return v, nil
 }
 
-// checkKeysSuffice comes after Narrow. It refuses to hide pins and rewrites that only a later key file, which did not open, may prove.
+// checkKeysSuffice refuses to go back past new keys that do not open. The pins, rewrites and repairs that were made with those would be hidden.
 func checkKeysSuffice(ctx context.Context, past *history.Past, then *session.Vault) error {
-	if then.Opt.AcceptRollback || !past.LeavesOut(object.Pin) && !past.LeavesOut(object.Forgetting) && len(past.LaterRevisions()) == 0 {
+	if then.Opt.AcceptRollback || !past.HadRollAfter(then.Keys.File.Serial, ledger.EndOfTime) {
 		return nil
 	}
 	later, err := past.KeyFilesThat(ctx, func(file *crypt.KeyFile, _ bool) bool {

@@ -25,7 +25,8 @@ func Open(ctx context.Context, b backend.Backend, at time.Time, opt session.Opti
 		return nil, err
 	}
 	v, err := open(ctx, past, opt)
-	if err == nil && past.HadRollAfter(v.Keys.File.Serial) {
+	// A further change may have deleted that time's key file, and a lock may have kept an older one, which cannot open all that was there.
+	if err == nil && past.HadRollAfter(v.Keys.File.Serial, at) {
 		v, err = withLaterKeys(ctx, past, v)
 	}
 	if err != nil {

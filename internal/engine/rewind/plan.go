@@ -42,6 +42,7 @@ type plan struct {
 
 func makePlan(ctx context.Context, past *history.Past) (*plan, error) {
 	p := &plan{bucket: past.Bucket, covered: map[string]string{}}
+	unseen := maps.Clone(past.Own)
 	for h, err := range past.Bucket.Histories(ctx, "") {
 		if err != nil {
 			return nil, err
@@ -52,9 +53,10 @@ func makePlan(ctx context.Context, past *history.Past) (*plan, error) {
 		name, current, wanted := h[0].Name, h.Current(), past.Shown(h)
 		kind := object.KindOf(name)
 		inLog, isRevision := kind.InLog(), kind == object.Revision
-		// The version that the past shows may be gone by now, or lack the new keys.
-		if known := past.Own[name]; (kind == object.KeyFile || kind == object.KeyRecord) && (known == nil || known[0].ID != h[0].ID) {
-			return nil, fmt.Errorf("nothing was changed, because %w", interfered("changed", name))
+		// Another job may have stored what the past's revisions now need, or deleted the key file that the past shows.
+		known := past.Own[name]
+		if delete(unseen, name); (kind == object.KeyFile || kind == object.KeyRecord) && (known == nil || known[0].ID != h[0].ID) || known == nil && isOthersEntry(past, object.Parse(name)) {
+			return nil, fmt.Errorf("nothing was changed, because %w", interfered("stored", name))
 		}
 		// A machine may have seen a revision in its spare alone.
 		original := object.Parse(name)
@@ -81,6 +83,9 @@ func makePlan(ctx context.Context, past *history.Past) (*plan, error) {
 			p.covered[name] = h[0].ID
 			p.add(pick(name == object.KeyFileName, restoreKeyFile, pick(inLog, restoreLog, restoreContents)), *wanted)
 		}
+	}
+	if err := checkNotDeleted(past, unseen); err != nil {
+		return nil, fmt.Errorf("nothing was changed, because %w", err)
 	}
 	return p, nil
 }
@@ -155,6 +160,11 @@ func (p *plan) checkDone(ctx context.Context, past *history.Past, at time.Time) 
 		}
 		return interfered("hid or replaced", name)
 	}
+	return checkNotDeleted(past, unseen)
+}
+
+// checkNotDeleted takes what the past has, and a later listing has not shown.
+func checkNotDeleted(past *history.Past, unseen map[string]history.History) error {
 	for name, h := range unseen {
 		if isSettled(name) && past.Shown(h) != nil {
 			return interfered("deleted", name)

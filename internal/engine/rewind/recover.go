@@ -12,6 +12,7 @@ import (
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/engine/commit"
 	"github.com/quire-backup/quire/internal/engine/cover"
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/session"
@@ -24,7 +25,7 @@ import (
 	"github.com/quire-backup/quire/internal/vault/object"
 )
 
-// absurd is past every serial and sequence number that counting or a clock reaches. To honour one would use up the rest.
+// absurd is past every serial that counting reaches. To honour one would use up the rest.
 const absurd = 1 << 40
 
 // Result is explained by sync.RewindResult.
@@ -177,7 +178,7 @@ func settle(ctx context.Context, past *history.Past, v *session.Vault, p *plan) 
 		}
 	}
 	l := v.NewLedger()
-	if err := cmp.Or(skipSequences(ctx, l, p.laterRevisions), v.Store.KeepReserve(ctx, v.Keys.ID())); err != nil {
+	if err := cmp.Or(skipSequences(ctx, l, p.laterRevisions, commit.SequenceLimit(v.Tuning.Now())), v.Store.KeepReserve(ctx, v.Keys.ID())); err != nil {
 		return err
 	}
 	// Keys that have been retired meanwhile would write a marker that does not count.
@@ -217,10 +218,10 @@ func secureMarkers(ctx context.Context, past *history.Past, v *session.Vault) er
 			err = v.Store.Put(ctx, name, nil, backend.PutOptions{Durable: true})
 		}
 	}
-	l, seen := v.NewLedger(), map[string]bool{}
+	l, seen := v.NewLedger(), map[[2]string]bool{}
 	for text := range past.Own {
-		if name := object.Parse(text); name.Kind == object.Unpin && !seen[name.ID] && err == nil {
-			seen[name.ID], err = true, pinLineAgain(ctx, w, l, name)
+		if name := object.Parse(text); name.Kind == object.Unpin && !seen[[2]string{name.Revision.ID, name.ID}] && err == nil {
+			seen[[2]string{name.Revision.ID, name.ID}], err = true, pinLineAgain(ctx, w, l, name)
 		}
 	}
 	return err
@@ -246,14 +247,14 @@ func pinLineAgain(ctx context.Context, w *session.View, l *ledger.Ledger, unpin 
 
 // skipSequences takes each folder's numbering past the revisions that were hidden, so that a machine which has seen those finds
 // no rollback. It does so with the marker of a forgotten revision that never was: the hidden names are not authenticated, so none is signed.
-func skipSequences(ctx context.Context, l *ledger.Ledger, hidden []object.RevisionName) error {
+func skipSequences(ctx context.Context, l *ledger.Ledger, hidden []object.RevisionName, limit uint64) error {
 	state, err := l.Read(ctx)
 	if err != nil {
 		return err
 	}
 	next := map[string]uint64{}
 	for _, name := range hidden {
-		if name.Sequence < absurd && name.Sequence >= state.LastSequence(name.Folder) {
+		if name.Sequence < limit && name.Sequence >= state.LastSequence(name.Folder) {
 			next[name.Folder] = max(next[name.Folder], name.Sequence+1)
 		}
 	}

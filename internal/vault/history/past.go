@@ -1,6 +1,7 @@
 package history
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -134,11 +135,10 @@ func (p *Past) ShowKeys(ctx context.Context, v *bucket.Version) error {
 // A repair may have put something back, and a backup may have built on what a recovery was hiding. It is for a reader with keys, who authenticates them.
 func (p *Past) ShowStandIns() { p.standIns = true }
 
-// HadRollAfter reports whether keys had been retired by that time with a later key file than the one with the given serial.
-// A further change may have deleted that file, and a lock may have kept an older one, which cannot open all that was there.
-func (p *Past) HadRollAfter(serial uint64) bool {
+// HadRollAfter reports whether keys had been retired by a time with a later key file than the one with the given serial.
+func (p *Past) HadRollAfter(serial uint64, t time.Time) bool {
 	for text, h := range p.Own {
-		if name := object.Parse(text); name.Kind == object.Roll && name.Number > serial && len(h.Until(p.At)) > 0 {
+		if name := object.Parse(text); name.Kind == object.Roll && name.Number > serial && len(h.Until(t)) > 0 {
 			return true
 		}
 	}
@@ -190,16 +190,6 @@ func (p *Past) LeaveOutLater(markers []object.Name) {
 	p.findWitnessed()
 }
 
-// LeavesOut reports whether a later marker of a kind is among those.
-func (p *Past) LeavesOut(kind object.Kind) bool {
-	for name := range p.falseMarkers {
-		if object.KindOf(name) == kind && len(p.Own[name].Until(p.At)) == 0 {
-			return true
-		}
-	}
-	return false
-}
-
 // LaterRevisions returns those that were first stored later, or were given a confirmation or a pin later.
 func (p *Past) LaterRevisions() (names []object.RevisionName) {
 	later := map[string]bool{}
@@ -219,9 +209,12 @@ func (p *Past) LaterRevisions() (names []object.RevisionName) {
 
 // CameBefore reports whether an object was first stored before each of some markers, and those are all later than the time.
 func (p *Past) CameBefore(name string, markers []string) bool {
+	firstOf := func(name string) *bucket.Version {
+		return cmp.Or(p.Own[name].First(), p.Own[object.SpareOf(name)].First())
+	}
 	first := p.Own[name].First()
 	return first != nil && !slices.ContainsFunc(markers, func(marker string) bool {
-		v := p.Own[marker].First()
+		v := firstOf(marker)
 		return v == nil || v.Modified.Before(first.Modified) || p.Own[marker].Until(p.At).Current() != nil
 	})
 }
