@@ -136,7 +136,12 @@ func checkSound(ctx context.Context, past *history.Past, then *session.Vault) er
 	if then.Opt.AcceptRollback {
 		return nil
 	}
-	s, err := past.Bucket.Survey(ctx, then.NewLedger(), past.At, nil)
+	w, err := session.NewView(ctx, then.On(past), false)
+	if err != nil {
+		return err
+	}
+	defer w.Close()
+	s, err := past.Bucket.Survey(ctx, w.Ledger, past.At, nil)
 	if err != nil {
 		return err
 	}
@@ -148,11 +153,6 @@ func checkSound(ctx context.Context, past *history.Past, then *session.Vault) er
 			s.Changes[object.KeyFileName] = *change
 		}
 	}
-	w, err := session.NewView(ctx, then.On(past), false)
-	if err != nil {
-		return err
-	}
-	defer w.Close()
 	grave, err := tamper.Grave(ctx, w, past.Bucket, s)
 	if err != nil || len(grave) == 0 {
 		return err
