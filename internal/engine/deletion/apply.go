@@ -45,8 +45,8 @@ type Plan struct {
 	Unused *Unused
 	// Records are records of damage that a later check has replaced, or unreadable ones of a repair that has been made again.
 	Records []string
-	// Parity is all parity and every spare, in a vault that has turned parity off.
-	Parity bool
+	// Parity is all parity and every spare, in a vault that has turned parity off. With OnlyOfLog it is only the spares of the log.
+	Parity, OnlyOfLog bool
 }
 
 // Result is what became of a plan.
@@ -84,7 +84,7 @@ func Apply(ctx context.Context, w *session.View, plan Plan) (Result, error) {
 		err = a.prune(ctx, plan.Unused)
 	}
 	if err == nil && plan.Parity {
-		err = a.clearParity(ctx)
+		err = a.clearParity(ctx, plan.OnlyOfLog)
 	}
 	return a.Result, err
 }

@@ -22,6 +22,7 @@ import (
 func ReplacingParity(ctx context.Context, l *session.Lease) parity.Policy {
 	a := &applying{view: l.View, Result: Result{Refused: map[string]error{}}}
 	return parity.Policy{
+		Condemned: l.Condemned,
 		Running: func() (func(backend.Object) bool, error) {
 			_, theirs, err := l.Others(ctx)
 			return theirs, err
@@ -41,9 +42,10 @@ func ReplacingParity(ctx context.Context, l *session.Lease) parity.Policy {
 	}
 }
 
-func (a *applying) clearParity(ctx context.Context) error {
+func (a *applying) clearParity(ctx context.Context, keepGroups bool) error {
 	names, err := a.view.Store.Keeper().All(ctx)
-	if err == nil {
+	names = slices.DeleteFunc(names, func(name string) bool { return keepGroups && !object.Parse(name).Kind.InLog() })
+	if err = cmp.Or(err, a.view.CheckGivenParity(ctx)); err == nil {
 		_, err = a.remove(ctx, names)
 	}
 	return err

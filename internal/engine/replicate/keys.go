@@ -101,6 +101,9 @@ func (c *copying) keysFor(ctx context.Context, from keystore.Survey) ([]keystore
 	case apart, theirs.File.Serial == ours.File.Serial && to.Spare != nil:
 		return nil, c.target.Report.With(fmt.Errorf("the keys of %s and of %s were changed apart from each other", c.source.Report.Name(), c.target.Report.Name()), report.SendKeys, cmp.Or(c.source.Report.Typed(), "VAULT"))
 	case theirs.File.Serial < ours.File.Serial:
+		if err := c.checkParitySpent(ctx, ours.File, theirs.File); err != nil {
+			return nil, err
+		}
 		c.target.Report.Warn(c.target.Report.With(fmt.Errorf("%s keeps its older key file as a record, which the older passphrases open", c.target.Report.Name()), report.PruneOldRecord))
 	}
 	return toSend(from), nil

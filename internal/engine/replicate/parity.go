@@ -2,9 +2,14 @@ package replicate
 
 import (
 	"context"
+	"maps"
 	"slices"
 
 	"github.com/quire-backup/quire/backend"
+	"github.com/quire-backup/quire/crypt"
+	"github.com/quire-backup/quire/internal/base/hint"
+	"github.com/quire-backup/quire/internal/base/human"
+	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/object"
 	"github.com/quire-backup/quire/internal/vault/objectio"
@@ -31,6 +36,7 @@ func (c *copying) sendParity(ctx context.Context, headers []backend.Object) erro
 	for _, o := range headers {
 		known[o.Name] = true
 	}
+	listed := slices.Collect(maps.Keys(known))
 	rows = slices.DeleteFunc(rows, func(o backend.Object) bool { return known[o.Name] || !known[object.HeaderOf(o.Name)] })
 	if err := c.send(ctx, slices.DeleteFunc(rows, func(o backend.Object) bool { return !c.lacks(o) })); err != nil || c.lagging() {
 		return err
@@ -40,6 +46,9 @@ func (c *copying) sendParity(ctx context.Context, headers []backend.Object) erro
 		delete(known, object.HeaderOf(name))
 	}
 	if err := c.send(ctx, slices.DeleteFunc(headers, func(o backend.Object) bool { return !known[o.Name] || !c.lacks(o) })); err != nil || c.lagging() {
+		return err
+	}
+	if err := c.checkNotRegrouped(ctx, listed); err != nil {
 		return err
 	}
 	spares, err := objectio.List(ctx, c.plainSource, object.SparePrefix)
@@ -62,6 +71,32 @@ func (c *copying) reportLost(ctx context.Context) error {
 		if _, lost := census.Missing[name]; lost {
 			_ = c.problems.Add(name, parity.ErrBeyond) // Damage never stops a job.
 		}
+	}
+	return err
+}
+
+// checkParitySpent refuses to send a key file that turns the target's parity off, while that can put something back.
+func (c *copying) checkParitySpent(ctx context.Context, ours, theirs *crypt.KeyFile) error {
+	if parity.Percent(ours.Requires) > 0 || parity.Percent(theirs.Requires) == 0 {
+		return nil
+	}
+	census, err := (&parity.Keeper{Store: c.target.Store}).Census(ctx)
+	if err != nil || census.ObjectsHealable == 0 {
+		return err
+	}
+	return c.target.Report.With(hint.Errorf(report.ErrDamaged, "nothing is copied, because that would turn off the parity of %s, which is needed to put back %s",
+		c.target.Report.Name(), human.Count(census.ObjectsHealable, "object")), report.RepairThenPrune)
+}
+
+// checkNotRegrouped fails if a prune has replaced a group since the headers were listed. Neither the old nor the new may have been sent.
+func (c *copying) checkNotRegrouped(ctx context.Context, listed []string) error {
+	now, err := c.listGroups(ctx)
+	there := map[string]bool{}
+	for _, o := range now {
+		there[o.Name] = true
+	}
+	if err == nil && slices.ContainsFunc(listed, func(name string) bool { return !there[name] }) {
+		return report.ErrOvertaken
 	}
 	return err
 }

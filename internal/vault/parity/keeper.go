@@ -10,6 +10,7 @@ import (
 
 	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/vault/cache"
+	"github.com/quire-backup/quire/internal/vault/ledger"
 	"github.com/quire-backup/quire/internal/vault/object"
 )
 
@@ -65,6 +66,8 @@ type Policy struct {
 	Later func(name string) bool
 	// Dead, if set, returns those of some missing objects that nothing uses.
 	Dead func(names map[string]bool) (map[string]bool, error)
+	// Condemned is what any prune means to delete.
+	Condemned ledger.Keys
 	// BesidePrune leaves a header without its spare as it is, since that is how a prune begins to drop a group.
 	BesidePrune bool
 	// Rotten has the parity in which a check found damage.
@@ -97,6 +100,8 @@ type upkeep struct {
 	// going is Going by key, and traits says what each group's members are.
 	going  map[key]bool
 	traits map[*summary]traits
+	// inDoubt is set if another job may be about to drop some group. No group is then dropped just because others cover the same.
+	inDoubt bool
 	// weighed is whether the summary know of all the groups that count.
 	weighed bool
 	// retired are the groups to replace, and kept those that stay although they do not count.
@@ -107,7 +112,7 @@ type upkeep struct {
 }
 
 // traits says whether a group has any member of each kind.
-type traits struct{ going, later, rotten bool }
+type traits struct{ going, later, rotten, condemned bool }
 
 // Keep covers the contents that lack cover, and frees the members that are going from their groups.
 func (k *Keeper) Keep(ctx context.Context, policy Policy) (_ Outcome, err error) {
@@ -121,9 +126,9 @@ func (k *Keeper) Keep(ctx context.Context, policy Policy) (_ Outcome, err error)
 	u.coverage, err = k.survey(ctx, k.Cache, func(o *summary, g *group) {
 		var t traits
 		for _, m := range g.members {
-			t = traits{t.going || u.Going[m.name], t.later || u.Later != nil && u.Later(m.name), t.rotten || u.Rotten[m.name] != nil}
+			t = traits{t.going || u.Going[m.name], t.later || u.Later != nil && u.Later(m.name), t.rotten || u.Rotten[m.name] != nil, t.condemned || u.Condemned.Has(m.name)}
 		}
-		u.traits[o] = t
+		u.traits[o], u.inDoubt = t, u.inDoubt || t.condemned && !t.going
 	})
 	defer u.close()
 	if err == nil {

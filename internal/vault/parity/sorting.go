@@ -71,7 +71,7 @@ func (u *upkeep) sortGroups() error {
 		default:
 			if redundant, err := u.isRedundant(g); err != nil {
 				return err
-			} else if redundant {
+			} else if redundant && !u.inDoubt {
 				u.retired = append(u.retired, g)
 			} else {
 				sound = append(sound, g)
@@ -91,7 +91,7 @@ const manyGroups = 64
 
 // loose returns the groups that are worth joining. Sound has the largest first.
 func (u *upkeep) loose(sound []*summary) (loose []*summary) {
-	if !u.Regroup {
+	if !u.Regroup || u.inDoubt {
 		return nil
 	}
 	var parity, contents, looseParity, looseContents int64
