@@ -111,7 +111,7 @@ func (p *rewritePlan) addFolder(ctx context.Context, rows []*ledger.Row) error {
 		case by != nil && p.damage[by.RevisionName] != nil:
 			err = fmt.Errorf("its rewrite %s is damaged: %w", by.ID, p.damage[by.RevisionName])
 		case by != nil:
-			p.leftovers = append(p.leftovers, replacement{l.RevisionName, by.RevisionName})
+			err = p.addLeftover(ctx, l, by)
 		default:
 			err = p.addRevision(ctx, &scan, l, attempts[l.ID])
 		}
@@ -124,6 +124,28 @@ func (p *rewritePlan) addFolder(ctx context.Context, rows []*ledger.Row) error {
 	}
 	for position, count := range scan.present {
 		p.paths[position].Latest = count > 0
+	}
+	return nil
+}
+
+// addLeftover lets a revision go that an earlier run has rewritten. In a signed vault its forget marker may have been brought
+// from another vault, where alone the rewrite was wanted. So there this run must ask for all that the rewrite leaves out.
+func (p *rewritePlan) addLeftover(ctx context.Context, old ledger.Loaded, by *ledger.Row) error {
+	rewrite, err := p.view.Load(ctx, by)
+	if err != nil {
+		return err
+	}
+	rules, err := p.patterns.rulesFor(ctx, old.Revision)
+	if err != nil {
+		return err
+	}
+	unasked := slices.DeleteFunc(manifest.Convert[string](rewrite.Filters.Exclude), func(text string) bool {
+		return slices.Contains(old.Revision.Filters.Exclude, manifest.Raw(text)) || slices.Contains(rules.patterns, text)
+	})
+	if p.view.Keys.File.Signed() && len(unasked) > 0 {
+		p.view.Report.Warnf("revision %s stays beside its rewrite until a rewrite also excludes %s", old.ID, strings.Join(unasked, " and "))
+	} else {
+		p.leftovers = append(p.leftovers, replacement{old.RevisionName, by.RevisionName})
 	}
 	return nil
 }
