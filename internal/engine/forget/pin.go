@@ -60,7 +60,9 @@ func SetPin(ctx context.Context, v *session.Vault, name string, pinned bool) (in
 	switch now := s.Row(row.RevisionName); {
 	case now == nil || !now.Stored, loaded == nil && slices.ContainsFunc(s.Rows, wasForgotten):
 		return rev, fmt.Errorf("revision %s is gone, and could not be pinned", row.ID)
-	case now.Forgotten && !pin.Covers(&ledger.Pin{Why: ledger.ByHand}): // However old the marker is, a forget may have looked for pins and be about to delete.
+	case now.Forgotten && pin.Covers(&ledger.Pin{Why: ledger.ByHand}): // This is the second try, unless that pin is an intruder's.
+		w.Report.Warnf("revision %s has a forget marker, so the pin holds it only if no forget is running now", row.ID)
+	case now.Forgotten: // However old the marker is, a forget may have looked for pins and be about to delete.
 		return rev, hint.With(fmt.Errorf("revision %s is being forgotten, and the pin may have come too late", row.ID),
 			"when no forget is running, run this again: if the revision is still there, the pin holds it")
 	}
