@@ -212,7 +212,7 @@ func (w *world) afterSleeper(then time.Time) {
 		w.intrusion = then
 		w.mend()
 	}
-	if w.parity > 0 { // It may have stored the spare of something that the recovery has hidden, which looks like a loss.
-		w.must("repair", w.repair(desktop))
+	if w.parity > 0 { // It may have stored the spare or the parity of something that the recovery has hidden, which looks like a loss.
+		w.must("repair and prune", w.repair(desktop), w.prune(desktop))
 	}
 }

@@ -69,7 +69,7 @@ func (p *pruning) withParityPolicy(ctx context.Context, keep func(*parity.Keeper
 	policy, known := ReplacingParity(ctx, l), false
 	policy.Running = func() (func(backend.Object) bool, error) {
 		now, theirs, err := l.Others(ctx)
-		known = err == nil && p.Marks.HasAll(now) && len(p.live) == 0 && !p.clearance.KeepsAll()
+		known = err == nil && p.Marks.HasAll(now) && len(p.live) == 0
 		return theirs, err
 	}
 	policy.Dead = func(names map[string]bool) (map[string]bool, error) {
@@ -87,7 +87,10 @@ func (p *pruning) withParityPolicy(ctx context.Context, keep func(*parity.Keeper
 		}
 		needed, err := p.Marks.Needed(ctx, names, nil)
 		dead := maps.Clone(names)
-		maps.DeleteFunc(dead, func(name string, _ bool) bool { return needed[name] })
+		// A revision that is set aside may need one that is lost. One that the recovery has hidden is still in the bucket.
+		maps.DeleteFunc(dead, func(name string, _ bool) bool {
+			return needed[name] || p.clearance.KeepsAll() && !p.clearance.SetAside(name)
+		})
 		return dead, err
 	}
 	before := w.Store.Traffic().BytesUploaded
