@@ -52,6 +52,7 @@ var words = [report.Actions]string{
 	report.RestoreOrForget:         "restore what you need with --as-of {1}; then run: quire forget {vault} {2}",
 	report.MakeCurrent:             "an earlier state can only be read; to make it current, run: quire recover {vault} --as-of TIME",
 	report.LaterPassphraseOrAccept: "give the latest passphrase; if someone else has changed the keys, add --accept-rollback, which drops the pins, rewrites and repairs that were made with those",
+	report.AcceptIfRecovered:       "if you recovered this very location at {2}, that is the cause, and you can confirm it with: quire recover {vault} --as-of now --accept-rollback; if not, go back with: quire recover {vault} --as-of {1}",
 	report.AcceptDates:             "to go by them all the same, add --accept-rollback, and check the result with: quire verify {vault}",
 	report.UseEarlierRevision:      "for an earlier revision of your files, give --at",
 

@@ -44,6 +44,7 @@ const (
 	MakeCurrent
 	AcceptDates
 	LaterPassphraseOrAccept
+	AcceptIfRecovered // the moment before the changes, and that of the recovery
 	UseEarlierRevision
 
 	// Doubts about who made something.

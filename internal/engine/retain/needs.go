@@ -8,6 +8,7 @@ import (
 	"github.com/quire-backup/quire/internal/base/hint"
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/session"
+	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/engine/usage"
 	"github.com/quire-backup/quire/internal/transfer/bucket"
 	"github.com/quire-backup/quire/internal/vault/history"
@@ -20,9 +21,8 @@ import (
 type needs struct {
 	versions  []bucket.Version
 	revisions int
-	// changes has those of the objects that someone has hidden or replaced. Their rightful versions are among versions.
-	changes history.Changes
-	damage  error
+	// tampered tells of those of the objects that someone has hidden or replaced. Their rightful versions are among versions.
+	tampered, damage error
 }
 
 // findNeeds returns those of every kept revision, or with newestOnly what it takes to restore each folder's last.
@@ -80,12 +80,12 @@ func surveyNeeds(ctx context.Context, w *session.View, newestOnly bool) (*needs,
 	if err != nil {
 		return nil, err
 	}
-	n := &needs{revisions: len(c.kept), changes: history.Changes{}, damage: c.damage}
+	n, changes := &needs{revisions: len(c.kept), damage: c.damage}, history.Changes{}
 	for _, v := range all {
 		if c.wants(v.Name) {
 			n.versions = append(n.versions, v)
 			if change, changed := s.Changes[v.Name]; changed {
-				n.changes[v.Name] = change
+				changes[v.Name] = change
 			}
 		}
 	}
@@ -95,8 +95,11 @@ func surveyNeeds(ctx context.Context, w *session.View, newestOnly bool) (*needs,
 			return nil, err
 		}
 		if change != nil {
-			n.changes[object.KeyFileName] = *change
+			changes[object.KeyFileName] = *change
 		}
+	}
+	if len(changes) > 0 {
+		n.tampered = tamper.ExplainWithRemedy(ctx, w, b, "the locks are on the earlier versions, because ", changes)
 	}
 	keyFile, err := b.KeyFile(ctx, w.Keys.Text)
 	if keyFile != nil {

@@ -16,7 +16,6 @@ import (
 	"github.com/quire-backup/quire/internal/base/human"
 	"github.com/quire-backup/quire/internal/engine/report"
 	"github.com/quire-backup/quire/internal/engine/session"
-	"github.com/quire-backup/quire/internal/engine/tamper"
 	"github.com/quire-backup/quire/internal/transfer/bucket"
 )
 
@@ -109,8 +108,8 @@ func (n *needs) verdict(v *session.Vault, left int) error {
 	switch {
 	case left > 0:
 		return v.Report.With(fmt.Errorf("%s in compliance mode will end soon, and can be extended in no other", human.Count(left, "lock")), report.LockForCompliance)
-	case len(n.changes) > 0:
-		return tamper.Explain(v.Report, "the locks are on the earlier versions, because ", n.changes, report.RecoverAsOf)
+	case n.tampered != nil:
+		return n.tampered
 	case n.damage != nil:
 		return v.Report.With(fmt.Errorf("what a damaged revision needs is unknown, and may not be locked: %w", n.damage), report.Verify)
 	}

@@ -44,7 +44,7 @@ func Check(ctx context.Context, w *session.View, consequence string) (*Clearance
 	case err != nil:
 		return nil, err
 	case len(grave) > 0:
-		return nil, Explain(w.Report, consequence, grave, report.RecoverAsOf)
+		return nil, ExplainWithRemedy(ctx, w, b, consequence, grave)
 	}
 	c := &Clearance{bucket: b, survey: s}
 	// A pin, say, may have been hidden only while the log was listed.
@@ -67,6 +67,21 @@ func Check(ctx context.Context, w *session.View, consequence string) (*Clearance
 func Explain(r *report.Reporter, consequence string, changes history.Changes, remedy report.Action) error {
 	tampered := changes.Err()
 	return r.With(fmt.Errorf("%s%w", consequence, tampered), remedy, history.Stamp(history.Before(tampered.First)))
+}
+
+// ExplainWithRemedy is Explain with the usual remedy, unless the changes may be those of a recovery whose marker has lost its date or its proof.
+// To go back to before that one would set aside all that has been backed up since.
+func ExplainWithRemedy(ctx context.Context, w *session.View, b *history.Bucket, consequence string, changes history.Changes) error {
+	tampered := changes.Err()
+	for h, err := range b.Histories(ctx, object.RecoveryPrefix) {
+		if err != nil {
+			return err
+		}
+		if v := h.First(); v != nil && object.KindOf(v.Name) == object.Recovery && !v.Modified.Before(tampered.First) && w.Ledger.Judge.OnceByFullKey(v.Name) {
+			return w.Report.With(fmt.Errorf("%s%w", consequence, tampered), report.AcceptIfRecovered, history.Stamp(history.Before(tampered.First)), history.Stamp(v.Modified))
+		}
+	}
+	return Explain(w.Report, consequence, changes, report.RecoverAsOf)
 }
 
 // Grave returns the changes that matter to the vault that w sees.

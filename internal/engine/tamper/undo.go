@@ -69,7 +69,10 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 	followsALoss := func(name object.RevisionName, arrived time.Time) bool {
 		var last uint64
 		for _, l := range counted[name.Folder] {
-			if olderHistory := l.FirstArrived().After(arrived) && l.Revision.Time.Before(arrived); !olderHistory {
+			// Keep rules drop a revision only in favour of its own author's, so another key's from before says nothing.
+			later, author := l.FirstArrived().After(arrived), l.Revision.Author
+			isOwn := author == trust.Full || revs[name] == nil || author == revs[name].Author
+			if later && !l.Revision.Time.Before(arrived) || !later && isOwn {
 				last = l.Sequence
 			}
 		}

@@ -51,6 +51,13 @@ func (j *Judge) OnceCounted(marker string) bool {
 	})
 }
 
+// OnceByFullKey reports whether a key that could write such a marker at the time has made it.
+func (j *Judge) OnceByFullKey(marker string) bool {
+	return slices.ContainsFunc(j.ring.Generations, func(g crypt.Generation) bool {
+		return madeWith(g.ContentKey, marker) || !j.Signed() && madeWith(g.IndexKey, marker)
+	})
+}
+
 // CheckRecord returns ErrUnproven for a record that is not obeyed. Revisions have CheckRevision.
 func (j *Judge) CheckRecord(ctx context.Context, kind object.Kind, made Evidence) (err error) {
 	proven := made.Current
