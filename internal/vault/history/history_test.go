@@ -135,7 +135,8 @@ func TestASurveyTellsEachFateOfAName(t *testing.T) {
 		"true junk true recovery":  "restored unchanged",
 		"true junk recovery":       "restored unchanged",
 		"true - recovery":          "aside",
-		"true - recovery back":     "restored unchanged",
+		"true - recovery true":     "restored unchanged",
+		"true - recovery back":     "restored",
 		"true recovery junk":       "changed",
 		"true recovery - recovery": "aside",
 	} {

@@ -53,6 +53,7 @@ type Survey struct {
 // is given the versions that hold each lasting object: the rightful one, and then the current one if that is a copy of it.
 func (b *Bucket) Survey(ctx context.Context, l *ledger.Ledger, until time.Time, visit func([]bucket.Version)) (_ *Survey, err error) {
 	s, proven := &Survey{Changes: Changes{}, Superseded: ledger.Keys{}, SetAside: ledger.Keys{}}, 0
+	dated := 0
 	if s.Recovered, err = l.LastRecovery(ctx, b, until); err != nil {
 		return nil, err
 	}
@@ -95,12 +96,14 @@ func (b *Bucket) Survey(ctx context.Context, l *ledger.Ledger, until time.Time, 
 			delete(s.Superseded, ledger.KeyOf(name))
 		}
 		holders := []bucket.Version{*rightful}
-		withdrawn := top != nil && top.Size == 0 && strings.HasPrefix(name, object.KeysPrefix)
 		if sound && top.ID != rightful.ID {
 			holders = append(holders, *top)
-		} else if !sound && !withdrawn {
-			last := slices.IndexFunc(h, func(v bucket.Version) bool { return !v.Marker && Same(&v, rightful) })
-			s.Changes[name] = Change{*rightful, h[last-1].Modified}
+		} else if !sound && !isWithdrawal(top) {
+			began, err := b.harmBegan(ctx, h, rightful, &dated)
+			if err != nil {
+				return nil, err
+			}
+			s.Changes[name] = Change{*rightful, began}
 		}
 		if sound && len(h) > 1 {
 			s.Restored = append(s.Restored, *top)
@@ -110,6 +113,28 @@ func (b *Bucket) Survey(ctx context.Context, l *ledger.Ledger, until time.Time, 
 		}
 	}
 	return s, nil
+}
+
+// isWithdrawal is true of the empty version with which Quire takes back a key record that it may not delete.
+func isWithdrawal(v *bucket.Version) bool {
+	return v != nil && !v.Marker && v.Size == 0 && strings.HasPrefix(v.Name, object.KeysPrefix)
+}
+
+// harmBegan dates the first version above the rightful one that is not Quire's own, as that of a retried upload is.
+// A recovery to too early a time would set true revisions aside, while one to too late a time is refused. So once
+// enoughProof objects have been dated by reading, a version of the right size passes for Quire's.
+func (b *Bucket) harmBegan(ctx context.Context, h History, rightful *bucket.Version, dated *int) (time.Time, error) {
+	i := slices.IndexFunc(h, func(v bucket.Version) bool { return !v.Marker && Same(&v, rightful) }) - 1
+	for ; i > 0 && !h[i].Marker && (h[i].Size == rightful.Size || isWithdrawal(&h[i])); i-- {
+		if isWithdrawal(&h[i]) || *dated >= enoughProof || object.Parse(h[i].Name).IsSpare || bucket.IsArchiveClass(h[i].Class) {
+			continue
+		}
+		if same, err := b.equal(ctx, h[i], *rightful); err != nil || !same {
+			*dated++
+			return h[i].Modified, err
+		}
+	}
+	return h[i].Modified, nil
 }
 
 // equal compares two versions of one size, and first their starts. What it may not read is not known to be equal.
