@@ -126,6 +126,15 @@ func (p *pruning) regroup(ctx context.Context) error {
 	return err
 }
 
+// spareStandIns comes before index packs go with their spares. One that stands in for them may be from a run that died before it wrote its own.
+func (r *removal) spareStandIns(ctx context.Context, going []*packfile.Waste) error {
+	if !r.view.Store.HasParity() || !slices.ContainsFunc(going, func(o *packfile.Waste) bool { return object.KindOf(o.Name) == object.IndexPack }) {
+		return nil
+	}
+	stays := func(name string) bool { return object.KindOf(name) == object.IndexPack && !r.condemned.Has(name) }
+	return r.view.Store.WithRoom(ctx, func() error { return r.view.Store.Keeper().KeepSpares(ctx, parity.Policy{Only: stays}) })
+}
+
 // leaveGroups takes objects out of their groups, and returns those on which no other object's cover rests any more.
 // Unless last is set, more packs are about to be rewritten.
 func (r *removal) leaveGroups(ctx context.Context, going []*packfile.Waste, last bool) ([]*packfile.Waste, error) {

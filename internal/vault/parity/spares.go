@@ -50,6 +50,9 @@ func (k *Keeper) KeepSpares(ctx context.Context, policy Policy) error {
 	}
 	var incomplete []string
 	for name, o := range s.objects {
+		if policy.Only != nil && !policy.Only(name) {
+			continue
+		}
 		if !isBegin(name) && (s.spares[name].Name == "" && !s.forgotten(name) && !others(o) || policy.Rotten[object.SpareOf(name)] != nil) {
 			incomplete = append(incomplete, name)
 		}
