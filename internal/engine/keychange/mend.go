@@ -178,8 +178,8 @@ func checkImport(ctx context.Context, v *session.Vault, present keystore.Survey)
 	serial := v.Memory.Of(v.Keys.ID()).Serial
 	for _, c := range existing {
 		if c.File.Serial > v.Keys.File.Serial && !c.File.SealedBy(v.Keys.Ring) {
-			// Only a lone file that disagrees with every revision is taken to be damaged.
-			if len(existing) > 1 || trial.Unopened > 0 || opens(v, c) {
+			// One that nothing needs is passed over if it is a lone file, which may be damaged, or if the key file is lost, since its change may have been stopped.
+			if len(existing) > 1 && present.Stored.File != nil || trial.Unopened > 0 || opens(v, c) {
 				return hint.With(fmt.Errorf("%s was rekeyed after that key was exported, and importing it would drop the newer keys", v.Report.Name()),
 					"import an export that was made after the rekey")
 			}

@@ -140,6 +140,10 @@ func (c *Check) checkRecords(ctx context.Context) (err error) {
 	if fault := cmp.Or(c.View.Keys.Fault, spare); fault != nil {
 		c.addSlight(c.View.ToRecover(fault))
 	}
+	if keys := c.View.Keys; len(keys.Records) > 0 && keys.Records[0].Serial > keys.File.Serial && keys.Fault == nil {
+		c.View.Report.WarnOnce("unfinished", hint.With(errors.New("a change of the keys is unfinished, and its record would be taken for the key file if that were lost"),
+			"if no such change is running, make it again, or change the passphrase"))
+	}
 	if !c.View.State.Begun {
 		c.add("", c.View.LostLedger())
 	}
