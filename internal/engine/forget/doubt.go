@@ -25,6 +25,10 @@ import (
 
 // markPlaceless marks those of some folders' revisions that could push another out, and are set aside, not whole, or a repeat.
 func (p *plan) markPlaceless(ctx context.Context, w *session.View, folders [][]candidate) (err error) {
+	setAside, err := w.Ledger.SetAside(ctx)
+	if err != nil {
+		return err
+	}
 	var rivals []*candidate
 	var rows []*ledger.Row
 	for _, revs := range folders {
@@ -40,17 +44,13 @@ func (p *plan) markPlaceless(ctx context.Context, w *session.View, folders [][]c
 					rivals, rows = append(rivals, &revs[i]), append(rows, c.Row)
 				}
 			}
-			if !c.Forgotten || older[c.Revision.Author] == nil { // One that has been put back must not hide a repeat.
+			if !c.Forgotten && setAside[c.RevisionName] == nil || older[c.Revision.Author] == nil { // One that has been put back must not hide a repeat.
 				older[c.Revision.Author] = c.Revision
 			}
 		}
 	}
 	if len(rivals) == 0 {
 		return nil
-	}
-	setAside, err := w.Ledger.SetAside(ctx)
-	if err != nil {
-		return err
 	}
 	whole, err := p.findWhole(ctx, w, rows)
 	if err != nil {
@@ -68,15 +68,15 @@ func (p *plan) markPlaceless(ctx context.Context, w *session.View, folders [][]c
 	return nil
 }
 
-// isRecentRepeat reports whether c has just the files of its author's revision before it. An intruder can make every backup
+// isRecentRepeat reports whether c may have just the files of its author's revision before it. An intruder can make every backup
 // commit such a one, by adding a revision to its folder, and enough of them would push out all that is older.
 func isRecentRepeat(ctx context.Context, w *session.View, before *manifest.Revision, c candidate) (bool, error) {
 	if w.Tuning.Now().Sub(c.FirstArrived()) >= trust.Probation {
 		return false, nil
 	}
 	for _, err := range manifest.Diff(ctx, w.Pages, before.Entries, c.Revision.Entries) {
-		if objectio.IsDamage(err) {
-			err = nil
+		if objectio.IsDamage(err) { // Someone may have hidden a page only for the moment.
+			return true, nil
 		}
 		return false, err
 	}

@@ -72,7 +72,7 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 			// Keep rules drop a revision only in favour of its own author's, so another key's from before says nothing.
 			later, author := l.FirstArrived().After(arrived), l.Revision.Author
 			isOwn := author == trust.Full || revs[name] == nil || author == revs[name].Author
-			if later && !l.Revision.Time.Before(arrived) || !later && isOwn {
+			if later && !l.Revision.Time.Before(arrived) && isSameSource(l.Revision, revs[name]) || !later && isOwn {
 				last = l.Sequence
 			}
 		}
@@ -80,7 +80,7 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 		gap := name.Sequence > last+1 && !slices.ContainsFunc(authors[object.RevisionName{Folder: name.Folder, Sequence: last + 1}], func(author uint32) bool {
 			return author == trust.Full || revs[name] == nil || author == revs[name].Author // Another key's may be there to fill it.
 		})
-		isLoss := func(r *ledger.Row) bool { return r.Forgotten && last < r.Sequence && r.Sequence <= name.Sequence }
+		isLoss := func(r *ledger.Row) bool { return r.Forgotten && last <= r.Sequence && r.Sequence <= name.Sequence }
 		return name.Sequence > last && (gap || slices.ContainsFunc(w.State.AllOf(name.Folder), isLoss))
 	}
 	sole := soleRewrites(w.State, revs, loaded)
@@ -91,6 +91,11 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 	}
 	slices.SortFunc(stranded, func(a, b *ledger.Row) int { return cmp.Or(a.Arrived.Compare(b.Arrived), cmp.Compare(a.ID, b.ID)) })
 	return stranded, nil
+}
+
+// isSameSource is true if b is unknown.
+func isSameSource(a, b *manifest.Revision) bool {
+	return b == nil || a.Origin == b.Origin && strings.EqualFold(string(a.Host), string(b.Host))
 }
 
 // soleRewrites returns those set aside that may be all that is left of an earlier revision: rewrites with no original
