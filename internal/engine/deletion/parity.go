@@ -127,12 +127,18 @@ func (p *pruning) regroup(ctx context.Context) error {
 }
 
 // spareStandIns comes before index packs go with their spares. One that stands in for them may be from a run that died before it wrote its own.
-func (r *removal) spareStandIns(ctx context.Context, going []*packfile.Waste) error {
-	if !r.view.Store.HasParity() || !slices.ContainsFunc(going, func(o *packfile.Waste) bool { return object.KindOf(o.Name) == object.IndexPack }) {
-		return nil
+// With no room for that, it returns going without them, so that the contents still make room for the next prune.
+func (r *removal) spareStandIns(ctx context.Context, going []*packfile.Waste) ([]*packfile.Waste, error) {
+	isIndex := func(o *packfile.Waste) bool { return object.KindOf(o.Name) == object.IndexPack }
+	if !r.view.Store.HasParity() || !slices.ContainsFunc(going, isIndex) {
+		return going, nil
 	}
 	stays := func(name string) bool { return object.KindOf(name) == object.IndexPack && !r.condemned.Has(name) }
-	return r.view.Store.WithRoom(ctx, func() error { return r.view.Store.Keeper().KeepSpares(ctx, parity.Policy{Only: stays}) })
+	err := r.view.Store.WithRoom(ctx, func() error { return r.view.Store.Keeper().KeepSpares(ctx, parity.Policy{Only: stays}) })
+	if errors.Is(err, backend.ErrFull) {
+		return slices.DeleteFunc(going, isIndex), nil
+	}
+	return going, err
 }
 
 // leaveGroups takes objects out of their groups, and returns those on which no other object's cover rests any more.

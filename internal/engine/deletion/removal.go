@@ -133,7 +133,7 @@ func (r *removal) deleteUnneeded(ctx context.Context, last bool) (err error) {
 	going := r.pick(func(o packfile.Waste) bool {
 		return r.left[o.Name] && !r.needed[o.Name] && r.Refused[o.Name] == nil && r.deletable(o.Name)
 	})
-	if err := r.spareStandIns(ctx, going); err != nil {
+	if going, err = r.spareStandIns(ctx, going); err != nil {
 		return err
 	}
 	if going, err = r.leaveGroups(ctx, going, last || !slices.ContainsFunc(r.Waste, r.awaitsRewrite)); err != nil {

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/quire-backup/quire/backend"
 	"github.com/quire-backup/quire/internal/dev/check"
 	"github.com/quire-backup/quire/internal/dev/enginetest"
 	"github.com/quire-backup/quire/internal/dev/faults"
@@ -14,6 +15,7 @@ import (
 	"github.com/quire-backup/quire/internal/engine/forget"
 	"github.com/quire-backup/quire/internal/engine/prune"
 	"github.com/quire-backup/quire/internal/engine/repair"
+	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/object"
 )
 
@@ -67,4 +69,22 @@ func TestTheIndexKeepsASpareThroughTwoStoppedPrunes(t *testing.T) {
 			v.WantFiles(id, files[:59]...)
 		}
 	})
+}
+
+func TestAPruneFreesContentsThoughASpareOfTheIndexHasNoRoom(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 10)
+	first := v.BackUp(1)
+	v.BackUp(2)
+	check.Must(forget.Run(v.Ctx, v.Vault, forget.Options{Revisions: []string{first}}))
+	for _, name := range v.Names(object.IndexPack) {
+		v.Lose(object.SpareOf(name))
+	}
+	v.Reopen(func(op faults.Op, send func() error) error {
+		if name := object.Parse(op.Name); op.Kind == "put" && name.IsSpare && name.Kind == object.IndexPack {
+			return backend.ErrFull
+		}
+		return send()
+	})
+	check.Must(prune.Run(v.Ctx, v.Vault, prune.Options{}))
+	v.Want(len(v.ContentNames()), 1)
 }
