@@ -3,6 +3,7 @@ package backup
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"path"
 	"path/filepath"
@@ -86,7 +87,13 @@ func (b *attempt) checkStillFree(ctx context.Context) error {
 	if err == nil && holder != nil && !b.comesFromHere(holder) {
 		return report.ErrOvertaken
 	}
-	return cmp.Or(err, tamper.CheckListed(ctx, b.view, s, prefix, "nothing was committed, because "))
+	if err != nil {
+		return err
+	}
+	if err = tamper.CheckListed(ctx, b.view, s, prefix, "nothing was committed, because "); errors.Is(err, report.ErrOvertaken) {
+		return b.view.Report.With(fmt.Errorf("%w, or before", err), report.Verify)
+	}
+	return err
 }
 
 // isAnyones is true of a revision that does not know where its folder was.
@@ -134,6 +141,11 @@ func (b *attempt) ownFolder(ctx context.Context) (string, error) {
 	}
 	if name, err := b.folderInOtherCase(ctx); name != "" || err != nil || holder == nil {
 		return name, err
+	}
+	// Another key may have followed the source to this path. Its word is not enough to go on in the folder, and is a reason not to start a second.
+	rows := b.rows()
+	if last, err := b.view.Load(ctx, rows[len(rows)-1]); err == nil && b.comesFromHere(last) {
+		return "", nil
 	}
 	// Unasked, a second path may be the same source after a move, which only a person knows.
 	if b.asked.NameApart && b.view.Memory.IsOwn(b.view.Ledger, holder, b.host()) {

@@ -13,6 +13,8 @@ import (
 	"github.com/quire-backup/quire/internal/engine/forget"
 	"github.com/quire-backup/quire/internal/engine/memory"
 	"github.com/quire-backup/quire/internal/engine/prune"
+	"github.com/quire-backup/quire/internal/engine/report"
+	"github.com/quire-backup/quire/internal/vault/keystore"
 	"github.com/quire-backup/quire/internal/vault/manifest"
 )
 
@@ -52,4 +54,15 @@ func TestAWriteOnlyKeyCannotLeadOneSourceIntoAnothersFolder(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestASourceThatOnlyAnotherKeyHasFollowedStartsNoSecondFolder(t *testing.T) {
+	v := enginetest.New(t, keystore.Files, 0)
+	root, moved := v.Entry(v.BackUp(1), ""), filepath.Join(t.TempDir(), "photos")
+	check.OK(os.Rename(v.Source, moved))
+	v.Forge(v.Intruder(), manifest.Revision{Folder: "photos", Host: manifest.Raw(memory.ThisHost()), Origin: manifest.Raw(filepath.ToSlash(moved))}, root)
+	v.WantRemedy(enginetest.ErrorOf(backup.Run(v.Ctx, v.Vault, moved, backup.Options{NameApart: true})), report.NameFolder)
+	check.Must(backup.Run(v.Ctx, v.Vault, moved, backup.Options{As: "photos"}))
+	check.Must(backup.Run(v.Ctx, v.Vault, moved, backup.Options{NameApart: true}))
+	v.Want(len(v.Look().State.Folders()), 1)
 }
