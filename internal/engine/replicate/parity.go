@@ -1,6 +1,7 @@
 package replicate
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -80,12 +81,25 @@ func (c *copying) checkParitySpent(ctx context.Context, ours, theirs *crypt.KeyF
 	if parity.Percent(ours.Requires) > 0 || parity.Percent(theirs.Requires) == 0 {
 		return nil
 	}
-	census, err := (&parity.Keeper{Store: c.target.Store}).Census(ctx)
+	keeper := &parity.Keeper{Store: c.target.Store}
+	census, err := keeper.Census(ctx)
 	if err != nil || census.ObjectsHealable == 0 {
 		return err
 	}
+	lost, err := keeper.Lost(ctx)
+	for _, name := range lost {
+		census.Missing[name] = true
+	}
+	maps.DeleteFunc(census.Missing, func(_ string, healable bool) bool { return !healable })
+	for o, failure := range c.source.Store.List(ctx, "") { // What the source has is about to be sent.
+		err = cmp.Or(err, failure)
+		delete(census.Missing, o.Name)
+	}
+	if err != nil || len(census.Missing) == 0 {
+		return err
+	}
 	return c.target.Report.With(hint.Errorf(report.ErrDamaged, "nothing is copied, because that would turn off the parity of %s, which is needed to put back %s",
-		c.target.Report.Name(), human.Count(census.ObjectsHealable, "object")), report.RepairThenPrune)
+		c.target.Report.Name(), human.Count(len(census.Missing), "object")), report.RepairThenPrune)
 }
 
 // checkNotRegrouped fails if a prune has replaced a group since the headers were listed. Neither the old nor the new may have been sent.
