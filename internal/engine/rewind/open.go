@@ -72,15 +72,17 @@ func showRewrites(ctx context.Context, past *history.Past, v *session.Vault) err
 		}
 	}
 	// A later forgetting that has deleted nothing is undone. A record that came after its marker has been put back.
+	var undone []object.Name
 	slices.SortFunc(loaded, func(a, b ledger.Loaded) int { return b.Arrived.Compare(a.Arrived) })
 	for _, l := range loaded {
 		if isRewrite(l) && !lines[l.Folder+l.Revision.Line()] && past.CameBefore(l.Name(), l.Forgettings) {
 			show(l)
 			for _, marker := range l.Forgettings {
-				past.LeaveOutLater([]object.Name{object.Parse(marker)})
+				undone = append(undone, object.Parse(marker))
 			}
 		}
 	}
+	past.LeaveOutLater(undone)
 	for _, l := range loaded { // One that a lock has kept stays forgotten.
 		if lines[l.Folder+l.Revision.Line()] && len(past.Own[l.Name()].Until(past.At)) > 0 {
 			shown = append(shown, l.RevisionName)

@@ -218,29 +218,38 @@ func secureMarkers(ctx context.Context, past *history.Past, v *session.Vault) er
 			err = v.Store.Put(ctx, name, nil, backend.PutOptions{Durable: true})
 		}
 	}
-	l, seen := v.NewLedger(), map[[2]string]bool{}
-	for text := range past.Own {
-		if name := object.Parse(text); name.Kind == object.Unpin && !seen[[2]string{name.Revision.ID, name.ID}] && err == nil {
-			seen[[2]string{name.Revision.ID, name.ID}], err = true, pinLineAgain(ctx, w, l, name)
-		}
+	if err != nil {
+		return err
 	}
-	return err
+	return pinAgain(ctx, past, w, v.NewLedger())
 }
 
-// pinLineAgain doubles the pin that an unpin names, also on the rewrites that have taken its revision's place.
-func pinLineAgain(ctx context.Context, w *session.View, l *ledger.Ledger, unpin object.Name) error {
-	pin, id := w.State.PinNamedBy(unpin), unpin.Revision.ID
-	if pin == nil {
+// pinAgain doubles each pin that a hidden unpin names, also on the rewrites that have taken its revision's place.
+func pinAgain(ctx context.Context, past *history.Past, w *session.View, l *ledger.Ledger) error {
+	pins := map[string][]ledger.Pin{}
+	for text := range past.Own {
+		if name := object.Parse(text); name.Kind == object.Unpin {
+			if pin, id := w.State.PinNamedBy(name), name.Revision.ID; pin != nil && !slices.Contains(pins[id], *pin) {
+				pins[id] = append(pins[id], *pin)
+			}
+		}
+	}
+	if len(pins) == 0 {
 		return nil
 	}
 	loaded, err := w.LoadAll(ctx, w.State.Current())
+	all := maps.Clone(pins)
 	for _, one := range loaded {
-		if rev := one.Revision; err == nil && (one.ID == id || rev != nil && (rev.Rewrite.Of == id || rev.Line() == id)) {
-			err = l.Pin(ctx, one.ID, pin.Why, pin.Until)
+		if rev := one.Revision; rev != nil && rev.Rewrite.Of != "" {
+			for _, former := range slices.Compact([]string{rev.Rewrite.Of, rev.Line()}) {
+				all[one.ID] = slices.Concat(all[one.ID], pins[former])
+			}
 		}
 	}
-	if err == nil && !w.State.HasID(id) { // It may have been set aside.
-		err = l.Pin(ctx, id, pin.Why, pin.Until)
+	for id, some := range all {
+		for i := 0; err == nil && i < len(some); i++ {
+			err = l.Pin(ctx, id, some[i].Why, some[i].Until)
+		}
 	}
 	return err
 }
