@@ -192,7 +192,7 @@ func checkImport(ctx context.Context, v *session.Vault, present keystore.Survey)
 	}
 	v.Keys.File.Serial = max(v.Keys.File.Serial, serial) // The imported file must overrule all that has been seen.
 	if trial.Unopened > 0 {
-		v.Report.Warnf("that key does not open %s, which may have been made after a rekey", human.Count(trial.Unopened, "object"))
+		v.Report.Warnf("that key does not open %s, which may be damaged, or have been made after a rekey", human.Count(trial.Unopened, "object"))
 	}
 	return nil
 }
