@@ -95,7 +95,7 @@ func withLaterPassphrase(ctx context.Context, past *history.Past, opt session.Op
 
 // checkKeysSuffice refuses to go back past new keys that do not open. The pins, rewrites and repairs that were made with those would be hidden.
 func checkKeysSuffice(ctx context.Context, past *history.Past, then *session.Vault) error {
-	if then.Opt.AcceptRollback || !past.HadRollAfter(then.Keys.File.Serial, ledger.EndOfTime) {
+	if then.Opt.AcceptRollback || !past.HadRollAfter(then.Keys.File.Serial, ledger.EndOfTime) || !hasLaterWork(past) {
 		return nil
 	}
 	later, err := past.KeyFilesThat(ctx, func(file *crypt.KeyFile, _ bool) bool {
@@ -105,6 +105,17 @@ func checkKeysSuffice(ctx context.Context, past *history.Past, then *session.Vau
 		return err
 	}
 	return then.Report.With(errors.New("nothing was changed, because the vault has been given new keys since that time, and this passphrase does not open them"), report.LaterPassphraseOrAccept)
+}
+
+// hasLaterWork reports whether a revision, a pin, a forgetting or a repair has been stored since the time.
+func hasLaterWork(past *history.Past) bool {
+	for name, h := range past.Own {
+		kind := object.Parse(name).Kind
+		if (kind == object.Revision || kind == object.Pin || kind == object.Forgetting || kind == object.Replacement) && len(h.Until(past.At)) == 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // countDoubts counts the markers and revisions that v's keys do not prove.

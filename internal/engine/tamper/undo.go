@@ -72,7 +72,7 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 			// Keep rules drop a revision only in favour of its own author's, so another key's from before says nothing.
 			later, author := l.FirstArrived().After(arrived), l.Revision.Author
 			isOwn := author == trust.Full || revs[name] == nil || author == revs[name].Author
-			if later && !l.Revision.Time.Before(arrived) && isSameSource(l.Revision, revs[name]) || !later && isOwn {
+			if later && !l.Revision.Time.Before(arrived) && isSameHost(l.Revision, revs[name]) || !later && isOwn {
 				last = l.Sequence
 			}
 		}
@@ -93,9 +93,9 @@ func Stranded(ctx context.Context, w *session.View) (stranded []*ledger.Row, _ e
 	return stranded, nil
 }
 
-// isSameSource is true if b is unknown.
-func isSameSource(a, b *manifest.Revision) bool {
-	return b == nil || a.Origin == b.Origin && strings.EqualFold(string(a.Host), string(b.Host))
+// isSameHost is true if b is unknown.
+func isSameHost(a, b *manifest.Revision) bool {
+	return b == nil || strings.EqualFold(string(a.Host), string(b.Host))
 }
 
 // soleRewrites returns those set aside that may be all that is left of an earlier revision: rewrites with no original
