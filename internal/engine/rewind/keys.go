@@ -107,11 +107,11 @@ func checkKeysSuffice(ctx context.Context, past *history.Past, then *session.Vau
 	return then.Report.With(errors.New("nothing was changed, because the vault has been given new keys since that time, and this passphrase does not open them"), report.LaterPassphraseOrAccept)
 }
 
-// hasLaterWork reports whether a revision, a pin, a forgetting or a repair has been stored since the time.
+// hasLaterWork reports whether a revision, a pin, a forgetting, a repair or a pack has been stored since the time.
 func hasLaterWork(past *history.Past) bool {
 	for name, h := range past.Own {
 		kind := object.Parse(name).Kind
-		if (kind == object.Revision || kind == object.Pin || kind == object.Forgetting || kind == object.Replacement) && len(h.Until(past.At)) == 0 {
+		if (kind == object.Revision || kind == object.Pin || kind == object.Forgetting || kind == object.Replacement || kind.IsPack()) && len(h.Until(past.At)) == 0 {
 			return true
 		}
 	}
